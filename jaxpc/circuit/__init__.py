@@ -1,0 +1,1 @@
+"""The circuit pytree, its layers and leaves, and its view as sum and product nodes."""

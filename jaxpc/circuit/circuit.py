@@ -1,0 +1,147 @@
+"""The circuit pytree."""
+
+import dataclasses
+import html
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpc.circuit.graph import Factor, Graph
+from jaxpc.circuit.leaves import FiniteLeaf, Leaf
+from jaxpc.circuit.weights import AbstractWeights
+from jaxpc.structure.arrays import offsets
+from jaxpc.structure.frozen import Frozen
+from jaxpc.structure.vtree import Vtree
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Structure(Frozen):
+    """All of a circuit but its parameters. The flags hold for every value of those.
+
+    Attributes:
+        parts: Graphs over the same variables, whose values are added. Only a mixture has several.
+        unit_mass: The sum of the parts is known to have mass 1.
+        divided: The circuit is the sum of the parts divided by its mass: see `normalize`.
+        deterministic: The circuit is known to be deterministic. False means not known.
+        generative: Each derivation's weight is a product of one model's conditional probabilities,
+            so that EM applies. A product of two trainable circuits is not.
+    """
+
+    parts: tuple[Graph, ...]
+    unit_mass: bool = False
+    divided: bool = False
+    deterministic: bool = False
+    generative: bool = True
+
+    @cached_property
+    def vtree(self) -> Vtree | None:
+        first, *others = (part.vtree for part in self.parts)
+        agree = first is not None and all(v is not None and first.same_splits(v) for v in others)
+        return first if agree else None
+
+    @cached_property
+    def inputs(self) -> list[tuple[tuple[Factor, ...], np.ndarray]]:
+        """Each product of leaf banks in the first part, with the columns of `x` that it reads."""
+        graph = self.parts[0]
+        patterns = graph.layer_pattern[graph.leaf_layers]
+        return [
+            (graph.patterns[pattern].leaves, np.flatnonzero(patterns == pattern))
+            for pattern in np.unique(patterns)
+        ]
+
+
+class Circuit(eqx.Module):
+    """A smooth, decomposable circuit: a non-negative function, normalised or not.
+
+    Every pytree leaf is a float array of unconstrained parameters, so `jax.jit`, `jax.grad`,
+    `jax.vmap` and optax take a circuit as it is. Build one with `hmm`, `from_nodes` and the like.
+    """
+
+    weights: tuple[AbstractWeights, ...]
+    leaves: tuple[Leaf, ...]
+    structure: Structure = eqx.field(static=True)
+
+    @property
+    def vtree(self) -> Vtree | None:
+        """The vtree that the circuit respects, or None if it is not structured."""
+        return self.structure.vtree
+
+    @property
+    def variables(self) -> np.ndarray:
+        """The variables in increasing order. Column `i` of any `x` is `variables[i]`."""
+        return self.structure.parts[0].variables
+
+    @property
+    def num_vars(self) -> int:
+        return len(self.variables)
+
+    @property
+    def categories(self) -> np.ndarray:
+        """Each variable's number of values, or 0 where there are infinitely many."""
+        categories = np.zeros(self.num_vars, int)
+        for factors, columns in self.structure.inputs:
+            leaf = self.leaves[factors[0].bank]
+            categories[columns] = leaf.categories if isinstance(leaf, FiniteLeaf) else 0
+        return categories
+
+    @property
+    def depth(self) -> int:
+        """The most products on a path from the root to a leaf."""
+        return max(int(part.heights[-1]) for part in self.structure.parts)
+
+    @property
+    def size(self) -> int:
+        """The number of weighted edges, were every dense layer written out as in the paper."""
+        return sum(part.size for part in self.structure.parts)
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self))
+
+    def __repr__(self) -> str:
+        kind = "not structured" if self.vtree is None else "structured"
+        return (
+            f"Circuit({self.num_vars:,} variables, {kind}, depth {self.depth:,}, "
+            f"size {self.size:,}, {self.num_parameters:,} parameters)"
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<code>{html.escape(repr(self))}</code>"
+
+
+def with_structure(circuit: Circuit, **changes: Any) -> Circuit:
+    """The same parameters under a structure with some fields replaced."""
+    structure = dataclasses.replace(circuit.structure, **changes)
+    return Circuit(circuit.weights, circuit.leaves, structure)
+
+
+def float_dtype(circuit: Circuit) -> np.dtype:
+    """The precision that the circuit computes in: its parameters', or else JAX's default."""
+    return jnp.result_type(float, *jax.tree.leaves(circuit))
+
+
+def weight_starts(circuit: Circuit) -> np.ndarray:
+    """Where each weight bank starts in the numbering that monomials use, then the total."""
+    return offsets(np.array([bank.size for bank in circuit.weights], int))
+
+
+def monomial_logs(circuit: Circuit, monomials: np.ndarray) -> Float[Array, " monomials"]:
+    """The log of each product of weights."""
+    starts, dtype = weight_starts(circuit), float_dtype(circuit)
+    banks = np.searchsorted(starts, monomials, "right") - 1
+    pieces, positions = [jnp.zeros(1, dtype)], np.zeros(monomials.shape, np.int32)
+    for bank in np.unique(banks[monomials >= 0]):
+        shift = sum(piece.size for piece in pieces) - starts[bank]
+        positions[banks == bank] = monomials[banks == bank] + shift
+        pieces.append(circuit.weights[bank].log_weights().reshape(-1).astype(dtype))
+    return jnp.concatenate(pieces)[positions].sum(1)
+
+
+def require_circuit(value: object) -> None:
+    if not isinstance(value, Circuit):
+        raise TypeError(f"Expected a Circuit, but got {type(value).__name__}.")

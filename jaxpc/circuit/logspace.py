@@ -1,0 +1,30 @@
+"""Logarithms whose gradients stay finite at exact zeros."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`log`, with a gradient of 0 rather than NaN at 0."""
+    zero = x == 0
+    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, x)))
+
+
+def finite_part(log_value: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Replaces -inf by 0, for use as a shift: -inf minus itself is NaN."""
+    return jnp.where(log_value == -jnp.inf, 0, log_value)
+
+
+def logsumexp(
+    x: Float[Array, "..."], axis: int | tuple[int, ...], keepdims: bool = False
+) -> Float[Array, "..."]:
+    """`jax.nn.logsumexp`, with a gradient of 0 rather than NaN where every term is -inf."""
+    shift = finite_part(jax.lax.stop_gradient(x).max(axis, keepdims=True, initial=-jnp.inf))
+    total = safe_log(jnp.exp(x - shift).sum(axis, keepdims=True)) + shift
+    return total if keepdims else total.squeeze(axis)
+
+
+def log_softmax(x: Float[Array, "... last"]) -> Float[Array, "... last"]:
+    """Normalises the last axis. A row of zeros stays a row of zeros."""
+    return x - finite_part(logsumexp(x, -1, keepdims=True))

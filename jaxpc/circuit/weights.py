@@ -1,0 +1,133 @@
+"""Banks of sum weights. Layers refer to them by index, which is how parameters are tied."""
+
+import abc
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpc.circuit.logspace import finite_part, log_softmax, safe_log
+from jaxpc.structure.frozen import Constant
+
+
+class AbstractWeights(eqx.Module):
+    """An array of non-negative weights."""
+
+    @abc.abstractmethod
+    def log_weights(self) -> Float[Array, "..."]: ...
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """How many weights `log_weights` gives."""
+
+    def nonzero(self) -> np.ndarray | None:
+        """Which weights can be positive, or None if all can. It never depends on parameters."""
+        return None
+
+
+class Weights(AbstractWeights):
+    """Trainable weights, held as unconstrained logits.
+
+    Attributes:
+        logits: The parameters. Those of exact zeros are ignored.
+        support: False at exact zeros. A logit of -inf would turn NaN under weight decay.
+        groups: For a flat bank, the sum node that each weight belongs to. If None, each row of the
+            last axis is one sum node.
+        normalized: Whether each sum's weights are a softmax of its logits, or just their `exp`.
+    """
+
+    logits: Float[Array, "..."]
+    support: Constant | None = eqx.field(static=True, default=None)
+    groups: Constant | None = eqx.field(static=True, default=None)
+    normalized: bool = eqx.field(static=True, default=True)
+
+    @classmethod
+    def from_probs(
+        cls, probs: ArrayLike, name: str, *, normalized: bool, groups: np.ndarray | None = None
+    ) -> Self:
+        """From weights in linear space. `name` is what an error calls them."""
+        static_groups = None if groups is None else Constant(np.array(groups, np.int32))
+        if is_traced(probs):
+            return cls(safe_log(jnp.asarray(probs, float)), None, static_groups, normalized)
+        values = checked_weights(probs, name)
+        positive = values > 0
+        logits = jnp.asarray(np.log(np.where(positive, values, 1)), float_type(probs))
+        support = None if positive.all() else Constant(positive)
+        return cls(logits, support, static_groups, normalized)
+
+    def log_weights(self) -> Float[Array, "..."]:
+        logits = jnp.asarray(self.logits)
+        if self.support is not None:
+            logits = jnp.where(self.support.array, logits, -jnp.inf)
+        return self.log_normalize(logits) if self.normalized else logits
+
+    def log_normalize(self, logs: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Shifts log weights of this bank's shape so that each sum's weights add to 1."""
+        if self.groups is None:
+            return log_softmax(logs)
+        groups = self.groups.array
+        count = int(groups.max(initial=-1)) + 1
+        shift = finite_part(jax.ops.segment_max(jax.lax.stop_gradient(logs), groups, count))
+        logs = logs - shift[groups]
+        return (
+            logs - finite_part(safe_log(jax.ops.segment_sum(jnp.exp(logs), groups, count)))[groups]
+        )
+
+    def unnormalized(self) -> Self:
+        """The same weights with free logits, whose gradients are then expected counts."""
+        return dataclasses.replace(self, logits=self.log_weights(), normalized=False)
+
+    @property
+    def size(self) -> int:
+        return self.logits.size
+
+    def nonzero(self) -> np.ndarray | None:
+        return None if self.support is None else self.support.array
+
+
+class FixedWeights(AbstractWeights):
+    """Positive weights that are not parameters, such as counts of derivations."""
+
+    values: Constant = eqx.field(static=True)
+
+    def log_weights(self) -> Float[Array, "..."]:
+        return jnp.asarray(np.log(self.values.array.astype(float)))
+
+    @property
+    def size(self) -> int:
+        return self.values.array.size
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is abstract, so that it cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_type(array: Any) -> np.dtype:
+    """float32 for float32 input, and otherwise JAX's default."""
+    return (
+        np.dtype("float32")
+        if getattr(array, "dtype", None) == "float32"
+        else jnp.result_type(float)
+    )
+
+
+def checked_weights(weights: Any, name: str) -> np.ndarray:
+    """The weights as float64, or an error if one is negative, infinite or NaN."""
+    values = np.asarray(weights, float)
+    bad = ~(np.isfinite(values) & (values >= 0))
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0].tolist())
+        cause = (
+            "NaN" if np.isnan(values[index]) else "negative" if values[index] < 0 else "infinite"
+        )
+        raise ValueError(
+            f"{name} must be finite and non-negative, but entry {list(index)} is {cause} "
+            f"({values[index]}). Give weights in linear space, not their logarithms."
+        )
+    return values
