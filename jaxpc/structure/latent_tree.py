@@ -1,0 +1,122 @@
+"""The graph of a structured circuit's Bayesian network, and covers (paper, sections 3.1, 3.2)."""
+
+import dataclasses
+import operator
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from jaxpc.errors import StructureError
+from jaxpc.structure.frozen import Frozen
+from jaxpc.structure.vtree import Vtree
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LatentTree(Frozen):
+    """A vtree with a latent variable `Z_v` at each inner node `v` (paper, section 3.1).
+
+    A latent is named by its node's number in the vtree.
+
+    Attributes:
+        vtree: The circuit's vtree.
+        sizes: The number of states of each node's latent, 1 at leaves.
+    """
+
+    vtree: Vtree
+    sizes: np.ndarray
+
+    def __post_init__(self) -> None:
+        sizes = np.array(self.sizes, np.float64)
+        if sizes.shape != (self.vtree.num_nodes,):
+            raise ValueError(
+                f"sizes needs one entry for each of the vtree's {self.vtree.num_nodes} nodes, "
+                f"but has shape {sizes.shape}."
+            )
+        if not np.all(np.isfinite(sizes) & (sizes >= 0)):
+            raise ValueError("The sizes of latents must be finite and not negative.")
+        sizes[self.vtree.variable >= 0] = 1
+        object.__setattr__(self, "sizes", sizes)
+        super().__post_init__()
+
+    @classmethod
+    def uniform(cls, vtree: Vtree, hidden: int) -> "LatentTree":
+        """The latent tree in which every latent has `hidden` states."""
+        return cls(vtree, np.full(vtree.num_nodes, hidden))
+
+    @cached_property
+    def states(self) -> list[int]:
+        """`sizes` as Python integers of at least 1, whose products cannot overflow."""
+        return [int(size) for size in np.ceil(np.maximum(self.sizes, 1)).tolist()]
+
+    @cached_property
+    def neighbours(self) -> list[tuple[int, ...]]:
+        """Each node's children and parent."""
+        vtree = self.vtree
+        nodes = zip(vtree.left.tolist(), vtree.right.tolist(), vtree.parent.tolist(), strict=True)
+        neighbours: list[tuple[int, ...]] = [near if near[0] >= 0 else near[2:] for near in nodes]
+        neighbours[-1] = neighbours[-1][:-1]
+        return neighbours
+
+    def latent_set(self, latents: Iterable[int]) -> set[int]:
+        """These latents as a set, after checking that each is an inner node."""
+        found = set(map(operator.index, latents))
+        for latent in found:
+            if not 0 <= latent < self.vtree.num_nodes or self.vtree.left[latent] < 0:
+                raise StructureError(
+                    f"{latent} is not a latent. Latents are the inner nodes of the source vtree."
+                )
+        return found
+
+    def leaves_in(self, target: Vtree) -> np.ndarray:
+        """For each leaf here, the leaf of `target` with its variable; -1 at latents.
+
+        Raises:
+            StructureError: If `target` has other variables.
+        """
+        ours, theirs = self.vtree.variables, target.variables
+        if not np.array_equal(ours, theirs):
+            differences = {"lacks": np.setdiff1d(ours, theirs), "adds": np.setdiff1d(theirs, ours)}
+            found = [f"{verb} {_some(which)}" for verb, which in differences.items() if which.size]
+            raise StructureError(
+                f"The target vtree must have the source's variables, but it {' and '.join(found)}."
+            )
+        leaves = np.full(self.vtree.num_nodes, -1)
+        leaves[self.vtree.leaves] = target.leaves
+        return leaves
+
+    def __repr__(self) -> str:
+        return f"LatentTree({self.vtree!r}, up to {self.sizes.max():,.0f} states)"
+
+
+def covers(tree: LatentTree, latents: Iterable[int], variables: Iterable[int]) -> bool:
+    """Whether the latents block every path from these variables to the others (section 3.2)."""
+    leaves = tree.vtree.leaves_of(variables).tolist()
+    stack, seen = list(leaves), tree.latent_set(latents).union(leaves)
+    while stack:
+        for node in tree.neighbours[stack.pop()]:
+            if node not in seen:
+                if tree.vtree.left[node] < 0:
+                    return False
+                seen.add(node)
+                stack.append(node)
+    return True
+
+
+def blocks(tree: LatentTree, latents: Iterable[int], start: int, end: int) -> bool:
+    """Whether the path between two nodes, its ends included, holds one of the latents (3.2)."""
+    for node in (start, end):
+        if not 0 <= node < tree.vtree.num_nodes:
+            raise ValueError(f"The latent tree has no node {node}.")
+    path = {start, end}
+    while start != end:
+        # The lower number is never an ancestor of the higher.
+        start, end = int(tree.vtree.parent[min(start, end)]), max(start, end)
+        path.add(start)
+    return not path.isdisjoint(tree.latent_set(latents))
+
+
+def _some(variables: np.ndarray) -> str:
+    shown = ", ".join(map(str, variables[:8].tolist()))
+    more = f" and {len(variables) - 8:,} more" if len(variables) > 8 else ""
+    return f"variable{'s' * (len(variables) > 1)} {shown}{more}"

@@ -1,0 +1,56 @@
+"""Minimum separators in a latent tree (paper, Algorithm 5)."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+from jaxpc.errors import StructureError
+from jaxpc.structure.latent_tree import LatentTree
+
+
+def minimum_separator(tree: LatentTree, a: Iterable[int], b: Iterable[int]) -> tuple[int, ...]:
+    """The fewest latents that block all paths between two sets of variables (Algorithm 5).
+
+    It takes linear time.
+    """
+    vtree = tree.vtree
+    side = dict.fromkeys(vtree.leaves_of(a).tolist(), 0)
+    for leaf in vtree.leaves_of(b).tolist():
+        if side.setdefault(leaf, 1) == 0:
+            raise StructureError(f"Variable {vtree.variable[leaf]} is on both sides.")
+    prices = [1 if left >= 0 else math.inf for left in vtree.left.tolist()]
+    return tuple(sorted(cheapest_cut(range(vtree.num_nodes), vtree.parent.tolist(), side, prices)))
+
+
+def cheapest_cut(
+    nodes: Sequence[int], parent: Sequence[int], side: Mapping[int, int], prices: Sequence[float]
+) -> list[int]:
+    """Algorithm 5 with a price on each node, on part of a tree, for up to three sides.
+
+    Args:
+        nodes: The nodes of a forest within the tree, children before parents.
+        parent: The parent of every node of the tree.
+        side: 0, 1 or 2 for the nodes that are on that side unless they are cut.
+        prices: What it costs to cut each node of the tree.
+    """
+    # For the subtrees below a node: the cheapest cut that lets only side 0, 1 or 2 reach it, and
+    # the cheapest of all. These are the paper's C_A, C_B and C, kept as prices rather than sets.
+    below = {node: [0.0, 0.0, 0.0, 0.0] for node in nodes}
+    for node in nodes:
+        own = below[node]
+        own[3] += prices[node]
+        if node in side:
+            own[(side[node] + 2) % 3] = own[(side[node] + 1) % 3] = math.inf
+        if (above := below.get(parent[node])) is not None:
+            a, b, c, cut = own
+            above[0] += a if a < cut else cut
+            above[1] += b if b < cut else cut
+            above[2] += c if c < cut else cut
+            above[3] += min(own)
+    chosen: dict[int, int] = {}
+    for node in reversed(nodes):
+        own, inherited = below[node], chosen.get(parent[node], 3)
+        if inherited == 3:
+            chosen[node] = own.index(min(own))
+        else:
+            chosen[node] = inherited if own[inherited] <= own[3] else 3
+    return [node for node, choice in chosen.items() if choice == 3]
