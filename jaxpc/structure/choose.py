@@ -1,28 +1,48 @@
 """Picks a labelling by name, or the best of those that apply."""
 
 import contextlib
-from collections.abc import Callable
+import sys
 from typing import NamedTuple
 
-from jaxpc.errors import StructureError
-from jaxpc.structure.contiguous import chain_labelling, segment_labelling
+from jaxpc.errors import StructureError, TooLargeError
+from jaxpc.structure.annealing import anneal_labelling
+from jaxpc.structure.contiguous import chain_labelling, segment_labelling, subtree_labelling
 from jaxpc.structure.greedy import greedy_labelling
-from jaxpc.structure.labelling import (
-    Labelling,
-    identity_labelling,
-    trim_labelling,
-)
+from jaxpc.structure.labelling import Labelling, identity_labelling, labelling_cost, trim_labelling
 from jaxpc.structure.latent_tree import LatentTree
+from jaxpc.structure.minimum import minimum_labelling, separator_bound
 from jaxpc.structure.vtree import Vtree
 
-_NAMED: dict[str, Callable[[LatentTree, Vtree], Labelling]] = {
-    "greedy": greedy_labelling,
-    "chain": chain_labelling,
-    "segment": segment_labelling,
-}
+_PAPERS = {"greedy": greedy_labelling, "chain": chain_labelling, "segment": segment_labelling}
+
+
+class _Effort(NamedTuple):
+    """Budgets in steps, not seconds, so that a result never depends on the machine."""
+
+    search: int
+    moves_per_variable: int
+    most_variables: int
+
+
+_EFFORTS = {"auto": _Effort(200_000, 100, 500), "minimum": _Effort(4_000_000, 1_000, 2_000)}
+# Up to this many variables the search is so quick that "auto" gets the full budget too.
+_FEW = 16
+# Past here, a chain labelling whose largest layer is minimal is not compared with the others.
+_MANY = 2_000
+_BOUND_BUDGET = 20_000
 
 
 class Choice(NamedTuple):
+    """A labelling, and what is known of its quality.
+
+    Attributes:
+        labelling: A valid labelling, without redundant latents.
+        method: What found it: "identity", "chain", "segment", "greedy", "annealing", "minimum"
+            (the exact search), or "given".
+        proven_minimal: Whether no valid labelling has a smaller largest layer. False means unknown.
+        lower_bound: A size that the largest layer of every valid labelling reaches.
+    """
+
     labelling: Labelling
     method: str
     proven_minimal: bool
@@ -32,18 +52,71 @@ class Choice(NamedTuple):
 def choose_labelling(
     tree: LatentTree, target: Vtree, labelling: str | Labelling = "auto"
 ) -> Choice:
-    """A valid labelling of `target`, with no redundant latents."""
+    """Labels a target vtree.
+
+    Args:
+        tree: The source.
+        target: A vtree over the source's variables.
+        labelling: "greedy", "chain" or "segment" for that labelling of the paper's; "auto" for the
+            best of them, improved by a short search; "minimum" for a search of some seconds; or
+            a `Labelling`, which is checked and has its redundant latents dropped.
+
+    Raises:
+        StructureError: If the target has other variables, or the labelling does not apply.
+        TooLargeError: If the labels are too large even to list.
+    """
     tree.leaves_in(target)
     if isinstance(labelling, Labelling):
         if labelling.vtree != target:
-            raise StructureError("The labelling is of another vtree than the target.")
-        return Choice(trim_labelling(tree, labelling), "given", False, 1.0)
-    if labelling in _NAMED:
-        return Choice(_NAMED[labelling](tree, target), labelling, False, 1.0)
-    if labelling not in ("auto", "minimum"):
-        raise ValueError(f"Unknown labelling {labelling!r}.")
-    if tree.vtree.same_splits(target):
-        return Choice(identity_labelling(tree, target), "identity", False, 1.0)
-    with contextlib.suppress(StructureError):
-        return Choice(chain_labelling(tree, target), "chain", False, 1.0)
-    return Choice(greedy_labelling(tree, target), "greedy", False, 1.0)
+            raise StructureError(f"The labelling is of {labelling.vtree}, not of {target}.")
+        return _judged(tree, trim_labelling(tree, labelling), "given")
+    if not isinstance(labelling, str) or labelling not in _PAPERS | _EFFORTS:
+        names = ", ".join(map(repr, [*_EFFORTS, *_PAPERS]))
+        raise ValueError(f"labelling must be {names} or a Labelling, not {labelling!r:.80}.")
+    if labelling in _PAPERS:
+        return _judged(tree, _PAPERS[labelling](tree, target), labelling)
+    if labelling == "auto" and tree.vtree.same_splits(target):
+        identity = identity_labelling(tree, target)
+        return _judged(tree, identity, "identity", separator_bound(tree, identity, budget=0))
+    return _search(tree, target, thorough=labelling == "minimum" or target.num_vars <= _FEW)
+
+
+def _search(tree: LatentTree, target: Vtree, *, thorough: bool) -> Choice:
+    """Tries ever dearer ways. Only a thorough search goes on once the largest layer is minimal."""
+    effort, n = _EFFORTS["minimum" if thorough else "auto"], target.num_vars
+    found: dict[str, Labelling] = {}
+
+    def best() -> str:
+        return min(found, key=lambda method: labelling_cost(tree, found[method]))
+
+    for method, make in (("identity", identity_labelling), ("chain", chain_labelling)):
+        with contextlib.suppress(StructureError):
+            found[method] = make(tree, target)
+    if found and n > _MANY and (choice := _judged(tree, found[best()], best())).proven_minimal:
+        return choice
+    with contextlib.suppress(TooLargeError):
+        found["segment"] = subtree_labelling(tree, target)
+    try:
+        found["greedy"] = greedy_labelling(tree, target)
+    except TooLargeError:
+        if not found:
+            raise
+    start = found[best()]
+    bound = _bound(tree, start)
+    if n <= effort.most_variables and (thorough or bound < labelling_cost(tree, start).largest):
+        start, bound, finished = minimum_labelling(tree, start, bound, effort.search)
+        found["minimum"] = start
+        if not finished and (thorough or bound < labelling_cost(tree, start).largest):
+            found["annealing"] = anneal_labelling(tree, start, effort.moves_per_variable * n)
+    method = best()
+    return _judged(tree, found[method], method, bound)
+
+
+def _bound(tree: LatentTree, labelling: Labelling) -> int:
+    return separator_bound(tree, labelling, max(_BOUND_BUDGET, tree.vtree.num_nodes))
+
+
+def _judged(tree: LatentTree, labelling: Labelling, method: str, bound: int = 0) -> Choice:
+    bound = bound or _bound(tree, labelling)
+    proven = bound >= labelling_cost(tree, labelling).largest
+    return Choice(labelling, method, proven, float(min(bound, sys.float_info.max)))

@@ -91,6 +91,11 @@ def labelling_cost(tree: LatentTree, labelling: Labelling) -> Cost:
     return Cost(max(sizes), sum(sizes), labelling.cardinality)
 
 
+def best_labelling(tree: LatentTree, labellings: Iterable[Labelling]) -> Labelling:
+    """The first of those with the least `labelling_cost`."""
+    return min(labellings, key=lambda labelling: labelling_cost(tree, labelling))
+
+
 def check_labelling(tree: LatentTree, labelling: Labelling) -> None:
     """Checks the definition of a valid labelling (paper, section 3.2).
 
