@@ -20,8 +20,10 @@ class Budget:
     task: str
     way_out: str = ""
     spent: int = 0
+    peak: int = 0
 
     def check(self, more: int) -> None:
+        self.peak = max(self.peak, self.spent + more)
         if self.spent + more > self.limit:
             raise TooLargeError(
                 f"{self.task} needs at least {format_count(self.spent + more)} bytes, past the "

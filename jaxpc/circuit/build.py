@@ -34,13 +34,14 @@ def dense_graph(
     edge_left[is_leaf] = unit
     table_rows = np.asarray(table_rows)
     num_tables = np.array([len(each.tables) for each in patterns])[pattern]
+    used, layer_pattern = np.unique(pattern, return_inverse=True)
     return Graph(
         variable=vtree.variable,
         num_states=ones,
         layer_region=np.arange(vtree.num_nodes),
         layer_left=vtree.left,
         layer_right=vtree.right,
-        layer_pattern=np.array(pattern),
+        layer_pattern=layer_pattern,
         layer_rows=np.where(np.arange(table_rows.shape[1]) < num_tables[:, None], table_rows, -1),
         layer_edges=ones,
         edge_out=zeros,
@@ -49,7 +50,7 @@ def dense_graph(
         edge_weight=zeros,
         monomials=np.empty((1, 0)),
         units=rows[:, None],
-        patterns=tuple(patterns),
+        patterns=tuple(patterns[number] for number in used),
     )
 
 

@@ -20,6 +20,7 @@ import numpy as np
 
 from jaxpc.structure.arrays import offsets
 from jaxpc.structure.frozen import Frozen
+from jaxpc.structure.orders import RegionGraph
 from jaxpc.structure.vtree import Vtree
 
 Axes = tuple[int, ...]
@@ -137,6 +138,12 @@ class Graph(Frozen):
         if not self.is_structured:
             return None
         return Vtree(self.layer_left, self.layer_right, self.variable)
+
+    @cached_property
+    def region_graph(self) -> RegionGraph:
+        inner = self.layer_left >= 0
+        splits = self.layer_region[inner], self.layer_left[inner], self.layer_right[inner]
+        return RegionGraph(self.variable, *splits)
 
     @cached_property
     def variables(self) -> np.ndarray:

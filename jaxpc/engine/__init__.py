@@ -1,0 +1,1 @@
+"""Turns a circuit's structure into a schedule, and runs it in a semiring."""

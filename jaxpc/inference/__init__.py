@@ -1,0 +1,1 @@
+"""Queries, sampling and decoding."""

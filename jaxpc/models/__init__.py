@@ -1,0 +1,1 @@
+"""Ready-made circuits: HMMs, latent trees, automata and grammars."""

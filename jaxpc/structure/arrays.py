@@ -63,3 +63,17 @@ def stack_padded(matrices: list[np.ndarray]) -> np.ndarray:
     for start, matrix in zip(starts.tolist(), matrices, strict=False):
         stacked[start : start + len(matrix), : matrix.shape[1]] = matrix
     return stacked
+
+
+def left_aligned(rows: np.ndarray) -> np.ndarray:
+    """Moves each row's padding of -1 to its end, and drops the columns that are all padding."""
+    moved = np.take_along_axis(rows, np.argsort(rows < 0, axis=1, kind="stable"), axis=1)
+    return moved[:, : (rows >= 0).sum(1).max(initial=0)]
+
+
+def grouped(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+    """A matrix with a row for each group that holds its values in order, padded with -1."""
+    order, counts = np.argsort(group, kind="stable"), np.bincount(group, minlength=groups)
+    matrix = np.full((groups, counts.max(initial=0)), -1, np.int64)
+    matrix[group[order], ranges(np.zeros_like(counts), counts)] = values[order]
+    return matrix

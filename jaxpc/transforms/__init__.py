@@ -1,0 +1,1 @@
+"""Pure functions from circuits to circuits: restructure, reduce depth, multiply, normalise."""

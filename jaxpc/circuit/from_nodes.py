@@ -1,0 +1,207 @@
+"""From explicit nodes to a circuit, through the paper's form: binary products under sums."""
+
+import heapq
+from collections.abc import Hashable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpc.circuit import leaves, nodes
+from jaxpc.circuit.build import sparse_graph
+from jaxpc.circuit.circuit import Circuit, Structure
+from jaxpc.circuit.nodes import Node, Product, Sum
+from jaxpc.circuit.scopes import Scope, binary_parents, find_scopes, join
+from jaxpc.circuit.weights import Weights, checked_weights
+from jaxpc.errors import StructureError
+from jaxpc.structure.frozen import Constant
+
+# A sum, as the weight of each product (left state, right state) or leaf (unit, -1) in it.
+Terms = dict[tuple[int, int], float]
+_ROUNDING = 1e-12
+
+
+def from_nodes(root: Node) -> Circuit:
+    """The circuit that a smooth, decomposable graph of `jaxpc.nodes` computes.
+
+    Products may have any number of children, sums may lie under sums, and weights need not add
+    to 1. The result is structured whenever some vtree fits the graph. Zero weights stay zero.
+
+    Raises:
+        StructureError: If the graph is not smooth or not decomposable.
+    """
+    return _Importer(logical=False).circuit(root)
+
+
+def logical_from_nodes(root: Node) -> Circuit:
+    """Reads sums as "or" and categorical leaves as sets of values. Nothing is trainable."""
+    return _Importer(logical=True).circuit(root)
+
+
+class _Importer:
+    def __init__(self, logical: bool) -> None:
+        self.logical = logical
+        self.first: dict[Scope, int] = {}
+        self.states: list[tuple[Scope, Terms]] = []
+        self.bare: dict[tuple[int, int], int] = {}
+        self.splits: dict[frozenset[Scope], tuple[Scope, Scope]] = {}
+        self.banks: dict[Hashable, list] = {}
+        self.family: dict[int, Hashable] = {}
+        self.literals: dict[tuple[int, bytes], int] = {}
+
+    def circuit(self, root: Node) -> Circuit:
+        order = nodes.bottom_up(root)
+        scopes = find_scopes(order)
+        partitions = set()
+        for node in order:
+            if not isinstance(node, Sum | Product):
+                self.first[scopes[node]] = node.var
+            elif isinstance(node, Product) and len(node.children) > 1:
+                partitions.add(parts := frozenset([scopes[child] for child in node.children]))
+                self.first[scopes[node]] = min([self.first[part] for part in parts])
+        self.parents = binary_parents(partitions, self.first)
+
+        terms: dict[Node, Terms] = {}
+        states: dict[Node, int] = {}
+        for node in order:
+            if isinstance(node, Sum):
+                terms[node] = self._sum(node, terms)
+            elif not isinstance(node, Product):
+                terms[node] = self._leaf(node)
+            elif len(node.children) == 1:
+                terms[node] = terms[node.children[0]]
+            else:
+                for child in node.children:
+                    if child not in states:
+                        states[child] = self._state(scopes[child], terms[child])
+                terms[node] = {self._product([states[child] for child in node.children]): 1.0}
+        self.states.append((scopes[root], terms[root]))
+        return self._assemble()
+
+    def _sum(self, node: Sum, terms: dict[Node, Terms]) -> Terms:
+        weights = checked_weights(node.weights, "A sum's weights")
+        if weights.shape != (len(node.children),):
+            raise ValueError(
+                f"A sum has {len(node.children)} children but weights of shape {weights.shape}."
+            )
+        total: Terms = {}
+        for child, weight in zip(node.children, weights.tolist(), strict=True):
+            for term, inner in terms[child].items():
+                total[term] = total.get(term, 0.0) + weight * inner
+        return total
+
+    def _state(self, scope: Scope, terms: Terms) -> int:
+        # A lone term of weight 1 has nothing to train, so its copies can be one state.
+        if len(terms) == 1 and 1.0 in terms.values():
+            [(left, right)] = terms
+            key = left, right if right >= 0 else -1 - self.first[scope]
+            if self.bare.setdefault(key, len(self.states)) < len(self.states):
+                return self.bare[key]
+        self.states.append((scope, terms))
+        return len(self.states) - 1
+
+    def _product(self, states: list[int]) -> tuple[int, int]:
+        """Multiplies states two at a time, along the vtree if there is one."""
+        if len(states) > 2 and self.parents is not None:
+            waiting: dict[Scope, int] = {}
+            heap = [(self.states[state][0], state) for state in states]
+            heapq.heapify(heap)
+            while len(heap) + len(waiting) > 2:
+                scope, state = heapq.heappop(heap)
+                if (parent := self.parents[scope]) in waiting:
+                    heapq.heappush(heap, (parent, self._merge(waiting.pop(parent), state)))
+                else:
+                    waiting[parent] = state
+            states = [*waiting.values(), *(state for _, state in heap)]
+        elif len(states) > 2:
+            states.sort(key=lambda state: self.first[self.states[state][0]])
+            while len(states) > 2:
+                states.append(self._merge(states.pop(-2), states.pop()))
+        return self._oriented(*states)
+
+    def _merge(self, left: int, right: int) -> int:
+        parts = self.states[left][0], self.states[right][0]
+        self.first.setdefault(join(*parts), min(self.first[part] for part in parts))
+        return self._state(join(*parts), {self._oriented(left, right): 1.0})
+
+    def _oriented(self, left: int, right: int) -> tuple[int, int]:
+        """The pair in the order in which its split was first seen."""
+        parts = self.states[left][0], self.states[right][0]
+        same = self.splits.setdefault(frozenset(parts), parts) == parts
+        return (left, right) if same else (right, left)
+
+    def _leaf(self, node: nodes.Categorical | nodes.Gaussian | nodes.Input) -> Terms:
+        if isinstance(node, nodes.Input):
+            return {(self._unit(node.var, jax.tree.structure(node.leaf), node.leaf), -1): 1.0}
+        if isinstance(node, nodes.Gaussian):
+            if not (np.isfinite(node.mean) and np.isfinite(node.std) and node.std > 0):
+                raise ValueError(f"A Gaussian needs a finite mean and a positive std: {node}.")
+            return {(self._unit(node.var, "Gaussian", (node.mean, np.log(node.std))), -1): 1.0}
+        probs = checked_weights(node.probs, f"The probabilities of variable {node.var}")
+        if probs.ndim != 1 or not probs.size:
+            raise ValueError(
+                f"The probabilities of variable {node.var} must be a non-empty vector."
+            )
+        mass = float(probs.sum())
+        probs = probs / mass if mass else np.full(len(probs), 1 / len(probs))
+        if self.logical or np.count_nonzero(probs) == 1:
+            if (key := (node.var, (probs > 0).tobytes())) not in self.literals:
+                self.literals[key] = self._unit(node.var, len(probs), probs)
+            unit = self.literals[key]
+        else:
+            unit = self._unit(node.var, len(probs), probs)
+        return {(unit, -1): 1.0 if abs(mass - 1) < _ROUNDING else mass}
+
+    def _unit(self, variable: int, family: Hashable, parameters: object) -> int:
+        if self.family.setdefault(variable, family) != family:
+            names = (
+                f"{kind} categories" if isinstance(kind, int) else str(kind)
+                for kind in (self.family[variable], family)
+            )
+            raise StructureError(f"Leaves of variable {variable} disagree: {' and '.join(names)}.")
+        self.banks.setdefault(family, []).append(parameters)
+        return len(self.banks[family]) - 1
+
+    def _bank(self, family: Hashable, units: list) -> leaves.Leaf:
+        if family == "Gaussian":
+            return leaves.Gaussian(*jnp.asarray(np.array(units, float).T))
+        if not isinstance(family, int):
+            return jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields), float), *units)
+        if self.logical:
+            return leaves.Indicator(Constant(np.array(units) > 0))
+        return leaves.Categorical(Weights.from_probs(np.array(units), "probs", normalized=True))
+
+    def _assemble(self) -> Circuit:
+        scopes = sorted({scope for scope, _ in self.states})
+        region = {scope: number for number, scope in enumerate(scopes)}
+        variable = [self.first[scope] if scope[0] == 1 else -1 for scope in scopes]
+        bank_of = {family: number for number, family in enumerate(self.banks)}
+        edges, values, groups = [], [], []
+        normalized = not self.logical
+        for state, (_, terms) in enumerate(self.states):
+            normalized &= abs(sum(terms.values()) - 1) < _ROUNDING
+            fixed = self.logical or (len(terms) == 1 and 1.0 in terms.values())
+            for term, weight in terms.items():
+                if weight > 0:
+                    edges.append((state, *term, -1 if fixed else len(values)))
+                    if not fixed:
+                        values.append(weight)
+                        groups.append(state)
+        graph = sparse_graph(
+            np.array(variable),
+            np.array([bank_of.get(self.family.get(var), -1) for var in variable]),
+            np.array(
+                [[region[join(*s)], region[s[0]], region[s[1]]] for s in self.splits.values()]
+            ),
+            np.array([region[scope] for scope, _ in self.states]),
+            np.array(edges),
+        )
+        group = np.unique(groups, return_inverse=True)[1]
+        weights = Weights.from_probs(
+            np.array(values), "Weights", normalized=normalized, groups=group
+        )
+        banks = tuple(self._bank(family, units) for family, units in self.banks.items())
+        unit_mass = normalized and all(getattr(bank, "normalized", True) for bank in banks)
+        return Circuit(
+            (weights,) if values else (), banks, Structure((graph,), unit_mass=unit_mass)
+        )

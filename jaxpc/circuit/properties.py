@@ -1,0 +1,128 @@
+"""The structural properties of the paper's section 2, for circuits and for explicit nodes."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxpc.circuit.budget import Budget
+from jaxpc.circuit.circuit import Circuit, require_circuit, with_structure
+from jaxpc.circuit.derivations import count_derivations
+from jaxpc.circuit.expand import expand
+from jaxpc.circuit.from_nodes import from_nodes
+from jaxpc.circuit.graph import Graph
+from jaxpc.circuit.leaves import FiniteLeaf
+from jaxpc.circuit.nodes import Node
+from jaxpc.circuit.pairs import pair_edges
+from jaxpc.circuit.scopes import violations
+from jaxpc.errors import StructureError, TooLargeError
+from jaxpc.structure.orders import spans
+from jaxpc.structure.vtree import Vtree
+
+# What a test of determinism may spend before it answers None.
+_DETERMINISM_BYTES = 2**31
+_ENUMERATED_EDGES = 2**25
+
+
+def is_smooth(circuit: Circuit | Node) -> bool:
+    """Whether each sum's children have one scope. Every `Circuit` is smooth."""
+    return isinstance(circuit, Circuit) or "smooth" not in violations(circuit)
+
+
+def is_decomposable(circuit: Circuit | Node) -> bool:
+    """Whether each product's children have disjoint scopes. Every `Circuit` is decomposable."""
+    return isinstance(circuit, Circuit) or "decomposable" not in violations(circuit)
+
+
+def is_structured(circuit: Circuit | Node, vtree: Vtree | None = None) -> bool | None:
+    """Whether the circuit respects some vtree, or the given one up to swapping children.
+
+    Returns None for nodes that are decomposable but not smooth, where it cannot decide.
+    """
+    if not is_decomposable(circuit):
+        return False
+    if (known := _as_circuit(circuit)) is None:
+        return None
+    return known.vtree is not None and (vtree is None or known.vtree.same_splits(vtree))
+
+
+def is_contiguous(circuit: Circuit | Node, order: ArrayLike | None = None) -> bool | None:
+    """Whether every scope is an interval of `order`, by default the increasing one (section 4).
+
+    Returns None for nodes that are not smooth and decomposable, where it is not defined.
+    """
+    if (known := _as_circuit(circuit)) is None:
+        return None
+    order = known.variables if order is None else np.asarray(order)
+    return all(spans(part.region_graph, order) is not None for part in known.structure.parts)
+
+
+def is_deterministic(circuit: Circuit | Node) -> bool | None:
+    """Whether at most one child of each sum is positive at any `x` (section 3.4).
+
+    The answer holds for all parameters: it reads only which weights are exact zeros. It is None
+    where deciding would take too long, as for a long grammar or for nodes that are not smooth and
+    decomposable. Nodes are judged as `from_nodes` reads them, with repeated children merged.
+    """
+    if (known := _as_circuit(circuit)) is None:
+        return None
+    if known.structure.deterministic:
+        return True
+    arrays, treedef = jax.tree.flatten(known)
+    return _decide(treedef, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))
+
+
+def assume_deterministic(circuit: Circuit) -> Circuit:
+    """Takes the caller's word where `is_deterministic` cannot decide, as for a grammar.
+
+    Queries that need determinism give wrong answers if the word is wrong.
+
+    Raises:
+        StructureError: If the circuit is found not to be deterministic.
+    """
+    require_circuit(circuit)
+    if is_deterministic(circuit) is False:
+        raise StructureError("The circuit is not deterministic: some sum's children overlap.")
+    return with_structure(circuit, deterministic=True)
+
+
+def _as_circuit(circuit: Circuit | Node) -> Circuit | None:
+    if isinstance(circuit, Circuit):
+        return circuit
+    return None if violations(circuit) else from_nodes(circuit)
+
+
+@functools.lru_cache(maxsize=16)
+def _decide(treedef: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> bool | None:
+    circuit = jax.tree.unflatten(treedef, shapes)
+    parts = circuit.structure.parts
+    masks = [bank.nonzero() for bank in circuit.weights]
+    masks += [leaf.nonzero() for leaf in circuit.leaves if isinstance(leaf, FiniteLeaf)]
+    if all(mask is None for mask in masks) and all(len(part.edge_out) for part in parts):
+        return len(parts) == 1 and _has_one_derivation(parts[0])
+    budget = Budget(_DETERMINISM_BYTES, "Testing determinism")
+    try:
+        graphs = [expand(circuit, part, budget) for part in parts]
+        if len(graphs) == 1 and graphs[0].is_structured:
+            # Two children overlap if the circuit's square pairs two edges of one sum.
+            [graph] = graphs
+            pairs = pair_edges(graph, graph, circuit.leaves, budget)
+            same_sum = graph.edge_out[pairs.a] == graph.edge_out[pairs.b]
+            return not (same_sum & (pairs.a != pairs.b)).any()
+    except TooLargeError:
+        return None
+    values = np.maximum(circuit.categories, 1).tolist()
+    count = math.prod(values)
+    if count * sum(len(graph.edge_out) for graph in graphs) <= _ENUMERATED_EDGES:
+        strides = np.cumprod([1, *values[:-1]])
+        x = np.arange(count)[:, None] // strides % values
+        return bool(np.max(sum(count_derivations(circuit, graph, x) for graph in graphs)) <= 1)
+    return None
+
+
+def _has_one_derivation(graph: Graph) -> bool:
+    sums_inside = any(math.prod(p.sizes) > p.count(p.out) for p in graph.patterns)
+    return not sums_inside and len(graph.edge_out) == graph.state_starts[-1]

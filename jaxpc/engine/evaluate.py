@@ -1,0 +1,81 @@
+"""The engine's upward queries. They give the sum of a circuit's parts, never divided."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Real
+
+from jaxpc.circuit.circuit import Circuit, float_dtype
+from jaxpc.circuit.inputs import Inputs
+from jaxpc.circuit.leaves import FiniteLeaf
+from jaxpc.engine.batches import blocked_program, map_blocks
+from jaxpc.engine.feeds import Feeder
+from jaxpc.engine.program import compile_program, lowered_parts
+from jaxpc.engine.root import log_root
+from jaxpc.engine.terms import Lowered
+
+Rows = Real[Array, "row variable"]
+Mask = Bool[Array, "row variable"] | None
+# Each group of inputs with the probability that each of its units is used: [block, row, unit].
+Flows = list[tuple[Inputs, Float[Array, "block row unit"]]]
+
+
+def with_lookups(circuit: Circuit) -> Lowered:
+    tabular = [(i,) for i, leaf in enumerate(circuit.leaves) if isinstance(leaf, FiniteLeaf)]
+    return lowered_parts(circuit.structure.parts, frozenset(tabular), False)
+
+
+def with_stored_inputs(circuit: Circuit) -> Lowered:
+    return lowered_parts(circuit.structure.parts, frozenset(), False)
+
+
+def no_evidence(circuit: Circuit) -> tuple[Rows, Mask]:
+    return jnp.zeros((1, circuit.num_vars), jnp.int32), jnp.zeros((1, circuit.num_vars), bool)
+
+
+def log_values(
+    circuit: Circuit,
+    x: Rows,
+    observed: Mask,
+    block_size: int | None = None,
+    checkpoint: bool = False,
+) -> Float[Array, " row"]:
+    lowered = with_lookups(circuit)
+    program, block_size = blocked_program(lowered, len(x), block_size, checkpoint)
+    feeder = Feeder(circuit, lowered, missing=observed is not None)
+    return map_blocks(lambda *rows: log_root(program, *feeder(*rows)), block_size, x, observed)
+
+
+@jax.jit
+def log_mass(circuit: Circuit) -> Float[Array, ""]:
+    if circuit.structure.unit_mass:
+        return jnp.zeros((), float_dtype(circuit))
+    lowered = lowered_parts(circuit.structure.parts, frozenset(), True)
+    feeds = Feeder(circuit, lowered, missing=True)(*no_evidence(circuit))
+    return log_root(compile_program(lowered, 1), *feeds)[0]
+
+
+def map_flows(
+    circuit: Circuit, x: Rows, observed: Mask, summarize: Callable[[Flows], Any]
+) -> tuple[Float[Array, " row"], Any]:
+    """The log values, and what `summarize` makes of the flows, with rows on its first axis."""
+    lowered = with_stored_inputs(circuit)
+    program, block_size = blocked_program(lowered, len(x))
+    feeder = Feeder(circuit, lowered, missing=observed is not None)
+
+    def one_block(x: Rows, observed: Mask) -> tuple[Array, Any]:
+        feeds, codes = feeder(x, observed)
+        values, pullback = jax.vjp(
+            lambda inputs: log_root(program, feeds._replace(inputs=inputs), codes), feeds.inputs
+        )
+        [flows] = pullback(jnp.ones_like(values))
+        return values, summarize(
+            [
+                (each, flows[i].reshape(-1, len(x), each.width))
+                for i, each in enumerate(lowered.inputs)
+            ]
+        )
+
+    return map_blocks(one_block, block_size, x, observed)

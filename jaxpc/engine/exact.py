@@ -1,0 +1,96 @@
+"""Log-space semirings. Nothing in them underflows, and nothing is a matrix product."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpc.circuit.graph import Pattern
+from jaxpc.circuit.logspace import finite_part, logsumexp
+from jaxpc.engine.contract import Reduce, Tensor, contract, log_pairwise
+from jaxpc.engine.semiring import (
+    EDGE,
+    LANE,
+    LN2,
+    ROW,
+    Operands,
+    Semiring,
+    Value,
+    per_edge,
+    split_exponent,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Logarithmic(Semiring):
+    """Bodies are logs. `extra` holds what rounding drops from an exponent past 2**24."""
+
+    reduce: Reduce
+
+    def lift(self, logs: Array, leading: int) -> Value:
+        body, exponent = split_exponent(logs, leading)
+        return Value(body, exponent, jnp.zeros_like(exponent))
+
+    def layer(self, pattern: Pattern, operands: Operands) -> Value:
+        shifts, exponent, residue = align(operands)
+        bodies = [value.body for value in operands.present()]
+        body, growth = split_exponent(self._contract(pattern, operands, shifts, bodies), 2)
+        exponent, error = _two_sum(exponent, growth)
+        return Value(body, exponent, residue + error)
+
+    def pullback(
+        self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
+    ) -> list[Array]:
+        contraction = functools.partial(self._contract, pattern, operands, align(operands)[0])
+        _, transpose = jax.vjp(contraction, [value.body for value in operands.present()])
+        return transpose(self.from_log_cotangent(out.body, cotangent))[0]
+
+    def _contract(
+        self, pattern: Pattern, operands: Operands, shifts: Array | None, bodies: list[Array]
+    ) -> Array:
+        tensors = operands.tensors(pattern, bodies)
+        if shifts is not None:
+            tensors.append(Tensor(shifts, (LANE, EDGE, ROW)))
+        pairwise = functools.partial(log_pairwise, self.reduce)
+        return contract(tensors, (LANE, ROW, *pattern.out), pairwise, self.reduce)
+
+    def log(self, scalars: Value) -> Array:
+        return scalars.body + (scalars.exponent + scalars.extra) * LN2
+
+    def from_log_cotangent(self, body: Array, cotangent: Array) -> Array:
+        return jnp.where(body == -jnp.inf, 0, cotangent)
+
+    def to_log_cotangent(self, body: Array, cotangent: Array) -> Array:
+        return cotangent
+
+
+LOG_SUM = Logarithmic(logsumexp)
+LOG_MAX = Logarithmic(jnp.max)
+
+
+def align(
+    operands: Operands,
+) -> tuple[
+    Float[Array, "lane edge row"] | None, Float[Array, "lane row"], Float[Array, "lane row"]
+]:
+    """The log of each edge's scale over the largest, and that one's exponent and residue."""
+    first, *others = operands.present()
+    exponent, residue = per_edge(first.exponent), per_edge(first.extra)
+    for value in others:
+        exponent, error = _two_sum(exponent, per_edge(value.exponent))
+        residue = residue + per_edge(value.extra) + error
+    if exponent.shape[1] == 1:
+        return None, exponent[:, 0], residue[:, 0]
+    top = exponent.max(1, keepdims=True)
+    bits = exponent - finite_part(top) + residue
+    top_residue = finite_part(bits.max(1, keepdims=True))
+    return (bits - top_residue) * LN2, top[:, 0], top_residue[:, 0]
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded sum and its exact rounding error (Knuth)."""
+    total = a + b
+    from_b = total - a
+    return total, jnp.where(total == -jnp.inf, 0, (a - (total - from_b)) + (b - from_b))

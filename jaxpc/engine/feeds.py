@@ -1,0 +1,124 @@
+"""Computes what a program reads from a circuit's parameters and a batch of evidence."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Real
+
+from jaxpc.circuit.circuit import Circuit, float_dtype, monomial_logs
+from jaxpc.circuit.inputs import Inputs, bank_tables, product_distribution
+from jaxpc.circuit.logspace import logsumexp
+from jaxpc.engine.contract import Reduce, Tensor, contract, log_pairwise
+from jaxpc.engine.machine import Feeds
+from jaxpc.engine.terms import Lowered
+
+# Evidence, with variables on the first axis, and its codes -> an entry of `Feeds.inputs`.
+Reader = Callable[[Array, Array, Array], Array]
+
+
+class Feeder:
+    """Does the work on parameters once, however many blocks of rows follow.
+
+    Args:
+        missing: Whether any value can be unobserved.
+        maximize: Whether an unobserved variable takes its best value, rather than summing out.
+    """
+
+    def __init__(
+        self, circuit: Circuit, lowered: Lowered, missing: bool, maximize: bool = False
+    ) -> None:
+        self.circuit, self.missing, self.maximize = circuit, missing, maximize
+        self.dtype = float_dtype(circuit)
+        self.readers = [
+            self._finite(inputs, looked_up)
+            if inputs.is_finite(circuit)
+            else self._parametric(inputs)
+            for inputs, looked_up in zip(lowered.inputs, lowered.looked_up, strict=True)
+        ]
+        keys = {(t.bank, p.shape(t.axes)) for p in lowered.patterns for t in p.tables}
+        self.tables = {
+            (bank, shape): circuit.weights[bank]
+            .log_weights()
+            .reshape(-1, *shape)
+            .astype(self.dtype)
+            for bank, shape in sorted(keys)
+        }
+        one = np.full((1, lowered.monomials.shape[1]), -1)
+        self.monomials = monomial_logs(circuit, np.concatenate([one, lowered.monomials]))
+
+    def __call__(
+        self, x: Real[Array, "row variable"], observed: Bool[Array, "row variable"] | None
+    ) -> tuple[Feeds, Int[Array, "variable row"]]:
+        """The feeds, and each value's code: itself, V if it is missing, V + 1 if impossible."""
+        x, observed = x.T, jnp.ones((1, 1), bool) if observed is None else observed.T
+        counts = self.circuit.categories.astype(np.int32)
+        counts = counts[:1, None] if (counts == counts[0]).all() else counts[:, None]
+        whole = x.astype(jnp.int32)
+        valid = (whole == x) & (whole >= 0) & (whole < counts)
+        codes = jnp.where(observed, jnp.where(valid, whole, counts + 1), counts)
+        observed = jnp.broadcast_to(observed, x.shape)
+        inputs = {i: reader(x, observed, codes) for i, reader in enumerate(self.readers)}
+        return Feeds(inputs, self.tables, {0: self.monomials}), codes
+
+    def _finite(self, inputs: Inputs, looked_up: bool) -> Reader:
+        banks = bank_tables(self.circuit, inputs.banks)
+        values = banks[0].shape[1]
+        tables = [
+            bank.reshape(-1, size, values) for bank, size in zip(banks, inputs.sizes, strict=True)
+        ]
+        unobserved = self._unobserved(inputs, tables)
+        if looked_up:
+            impossible = jnp.full_like(unobserved, -jnp.inf)
+            whole = np.array_equal(inputs.rows[:, 0], np.arange(len(tables[0])))
+            own = (tables[0] if whole else tables[0][inputs.rows[:, 0]]).swapaxes(1, 2)
+            table = jnp.concatenate([own, unobserved[:, None], impossible[:, None]], axis=1)
+            return lambda x, observed, codes: table.reshape(-1, *inputs.shape)
+        by_value = [table.swapaxes(1, 2) for table in tables]
+
+        def read(x: Array, observed: Array, codes: Array) -> Array:
+            code = codes[inputs.column]
+            logs = jnp.where(code > values, -jnp.inf, 0).astype(self.dtype)[..., None]
+            for table, rows in zip(by_value, inputs.rows[inputs.which].T, strict=True):
+                factor = table[rows[:, None], jnp.minimum(code, values - 1)]
+                logs = (logs[..., None] + factor[..., None, :]).reshape(*code.shape, -1)
+            if self.missing:
+                logs = jnp.where((code == values)[..., None], unobserved[inputs.which, None], logs)
+            return logs.reshape(*code.shape, *inputs.shape)
+
+        return read
+
+    def _unobserved(self, inputs: Inputs, tables: list[Array]) -> Float[Array, "distinct width"]:
+        leaf = self.circuit.leaves[inputs.banks[0]]
+        known = len(tables) == 1 and getattr(leaf, "normalized", False) and not self.maximize
+        if known or not self.missing:
+            return jnp.zeros((len(inputs.rows), inputs.width), self.dtype)
+        # A factor that all blocks share, such as an HMM's emissions, is not copied for each.
+        tensors = [Tensor(jnp.zeros(len(inputs.rows), self.dtype), ("block",))] + [
+            Tensor(table[rows], ("block", i, "value"))
+            if np.ptp(rows)
+            else Tensor(table[rows[0]], (i, "value"))
+            for i, (table, rows) in enumerate(zip(tables, inputs.rows.T, strict=True))
+        ]
+        reduce: Reduce = jnp.max if self.maximize else logsumexp
+        out = ("block", *range(len(tables)))
+        total = contract(tensors, out, functools.partial(log_pairwise, reduce), reduce)
+        return total.reshape(len(inputs.rows), inputs.width)
+
+    def _parametric(self, inputs: Inputs) -> Reader:
+        distinct = product_distribution(self.circuit, inputs.banks, inputs.all_bank_units())
+        leaf, log_mass = jax.tree.map(lambda field: field[inputs.which, None], distinct)
+        unobserved = leaf.log_density(leaf.mode()) if self.maximize and self.missing else 0
+
+        def read(x: Array, observed: Array, codes: Array) -> Array:
+            values = x[inputs.column, :, None].astype(self.dtype)
+            seen, valid = observed[inputs.column, :, None], leaf.accepts(values)
+            # What is masked out must be harmless too, or its NaN would reach the gradient.
+            harmless = jnp.where(leaf.accepts(jnp.zeros((), self.dtype)), 0, 1)
+            logs = leaf.log_density(jnp.where(seen & valid, values, harmless))
+            logs = jnp.where(seen, jnp.where(valid, logs, -jnp.inf), unobserved) + log_mass
+            return logs.reshape(*logs.shape[:2], *inputs.shape).astype(self.dtype)
+
+        return read

@@ -1,0 +1,106 @@
+"""Runs a schedule's steps in order, with each kernel's body traced about once."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpc.engine.schedule import Schedule
+
+State = TypeVar("State")
+Index = int | Array
+# (kernel, step within the kernel, state) -> state
+Step = Callable[[int, Index, State], State]
+
+
+class Rounds:
+    """The running order cut into rounds, in each of which every kernel runs a range of its steps.
+
+    A chain is one round. Loops with bounds from a table stand in for `lax.switch`, whose branches
+    would copy the pools that they update.
+
+    Args:
+        schedule: The steps.
+        segment: If given, each position's segment, in increasing order. Segments can be run alone.
+    """
+
+    def __init__(self, schedule: Schedule, segment: np.ndarray | None = None) -> None:
+        kernel = schedule.order_kernels
+        segment = np.zeros_like(kernel) if segment is None else segment
+        opens = (np.diff(kernel, prepend=len(schedule.kernels)) < 0) | (
+            np.diff(segment, prepend=0) > 0
+        )
+        rounds = np.cumsum(opens) - 1
+        counts = np.zeros((opens.sum() + 1, len(schedule.kernels)), np.int32)
+        np.add.at(counts, (rounds + 1, kernel), 1)
+        self.bounds = counts.cumsum(0, np.int32)
+        self.runs = np.argwhere(counts[1:]).tolist()
+        self.first_rounds = np.searchsorted(segment[opens], np.arange(segment.max(initial=0) + 2))
+
+    def run(
+        self, step: Step, state: State, *, reverse: bool = False, segment: Array | None = None
+    ) -> State:
+        """Runs every step, or those of one segment."""
+        kernels = range(self.bounds.shape[1])
+        if segment is None and len(self.runs) <= len(kernels) + 2:
+            for index, kernel in reversed(self.runs) if reverse else self.runs:
+                start, stop = self.bounds[index : index + 2, kernel].tolist()
+                state = _loop(start, stop, functools.partial(step, kernel), state, reverse)
+            return state
+
+        def one_round(index: Index, state: State) -> State:
+            starts, stops = jnp.asarray(self.bounds)[index], jnp.asarray(self.bounds)[index + 1]
+            for kernel in reversed(kernels) if reverse else kernels:
+                body = functools.partial(step, kernel)
+                state = _loop(starts[kernel], stops[kernel], body, state, reverse)
+            return state
+
+        if segment is None:
+            return _loop(0, len(self.bounds) - 1, one_round, state, reverse)
+        first = jnp.asarray(self.first_rounds)
+        return _loop(first[segment], first[segment + 1], one_round, state, reverse)
+
+
+def _loop(
+    start: Index, stop: Index, body: Callable[[Index, State], State], state: State, reverse: bool
+) -> State:
+    if isinstance(start, int) and isinstance(stop, int) and stop - start == 1:
+        return body(start, state)
+    return jax.lax.fori_loop(
+        start, stop, lambda i, state: body(start + stop - 1 - i if reverse else i, state), state
+    )
+
+
+def at_step(table: np.ndarray, step: Index) -> Array | np.ndarray:
+    if isinstance(step, int):
+        return table[step]
+    return jax.lax.dynamic_index_in_dim(table, step, keepdims=False, allow_negative_indices=False)
+
+
+def take(pool: Array, slots: Array | np.ndarray) -> Array:
+    """`pool[slots]` for slots known to be in range."""
+    if slots.size == 1:
+        one = jax.lax.dynamic_slice_in_dim(pool, slots.reshape(()), 1, allow_negative_indices=False)
+        return one.reshape(slots.shape + pool.shape[1:])
+    return pool.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(pool: Array, slots: Array | np.ndarray, values: Array) -> Array:
+    """The transpose of `take`."""
+    if slots.size == 1:
+        return write(
+            pool, slots.reshape(()), (take(pool, slots) + values).reshape(1, *pool.shape[1:])
+        )
+    return pool.at[slots].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def read(pool: Array, base: Array | np.ndarray, lanes: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(pool, base, lanes, allow_negative_indices=False)
+
+
+def write(pool: Array, base: Array | np.ndarray, values: Array) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(pool, values, base, 0, allow_negative_indices=False)

@@ -1,0 +1,185 @@
+"""The forward and backward passes over a program, in any semiring."""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxpc.engine.loops import Index, add_at, at_step, read, take, write
+from jaxpc.engine.memory import Layout, Shape
+from jaxpc.engine.program import Program
+from jaxpc.engine.schedule import Kernel
+from jaxpc.engine.semiring import Operands, Semiring, Value
+
+T = TypeVar("T")
+Pools = dict[Shape, Value]
+# A field of `Feeds` with a key into it, or "pools" with a shape; and the slots to read there.
+Address = tuple[str, object, Array | np.ndarray]
+
+
+class Feeds(NamedTuple, Generic[T]):
+    """The numbers that a program reads: logs, a semiring's values of them, or their cotangents.
+
+    Attributes:
+        inputs: For each group of inputs, `[block, row]` blocks; or if it is looked up, a table of
+            `[distinct block * code]` blocks.
+        tables: For each weight bank and shape, `[row]` tables.
+        monomials: Under the key 0, a weight of 1 and then each monomial.
+    """
+
+    inputs: dict[int, T]
+    tables: dict[tuple[int, Shape], T]
+    monomials: dict[int, T]
+
+
+class Machine:
+    """A program with its feeds in one semiring.
+
+    Args:
+        codes: `[variable, row]`, the position of each value in a looked-up table.
+    """
+
+    def __init__(
+        self, program: Program, semiring: Semiring, logs: Feeds, codes: Int[Array, "variable row"]
+    ) -> None:
+        self.program, self.semiring, self.codes = program, semiring, codes
+        self.kernels, self.lowered = program.schedule.kernels, program.schedule.lowered
+        self.stored = [i for i, looked_up in enumerate(self.lowered.looked_up) if not looked_up]
+        self.dtype = logs.monomials[0].dtype
+        self.feeds = Feeds(
+            {i: semiring.lift(each, 1 + (i in self.stored)) for i, each in logs.inputs.items()},
+            {key: semiring.lift(each, 1) for key, each in logs.tables.items()},
+            {0: semiring.lift(logs.monomials[0], 1)},
+        )
+
+    def forward(self, layout: Layout) -> Pools:
+        return self.program.rounds.run(self._forward_step(layout), self._new_pools(layout))
+
+    def root(self, layout: Layout, pools: Pools) -> Value:
+        return jax.tree.map(lambda pool: pool[layout.slot[self.lowered.root]], pools[()])
+
+    def backward(self, pools: Pools, cotangent: Float[Array, " row"]) -> Feeds:
+        """The cotangents of the feeds' logs, from that of the root's log and the tape."""
+        program, semiring = self.program, self.semiring
+        tape, compact = program.tape, program.compact
+        forward_step = self._forward_step(tape)
+
+        def step(pools: Pools, number: int, index: Index, state: dict) -> dict:
+            kernel, state = self.kernels[number], jax.tree.map(lambda x: x, state)
+            base, own_base = (at_step(layout.bases[number], index) for layout in (tape, compact))
+            out = jax.tree.map(lambda pool: read(pool, base, kernel.lanes), pools[kernel.shape])
+            incoming = read(state["pools"][kernel.shape], own_base, kernel.lanes)
+            operands = self.operands(kernel, index, tape, pools)
+            outgoing = semiring.pullback(kernel.pattern, operands, out, incoming)
+            # The slots will be used again, and must then start from zero.
+            incoming, outgoing = jax.lax.optimization_barrier((incoming, outgoing))
+            state["pools"][kernel.shape] = write(
+                state["pools"][kernel.shape], own_base, jnp.where(incoming != 0, 0, incoming)
+            )
+            addresses = self._addresses(kernel, index, compact)
+            for (field, key, slots), values in zip(addresses, outgoing, strict=True):
+                state[field][key] = add_at(state[field][key], slots, values)
+            return state
+
+        def one_segment(carry: tuple[Pools, dict], segment: Array) -> tuple[tuple, None]:
+            pools = program.segments.run(forward_step, carry[0], segment=segment)
+            backward_step = jax.tree_util.Partial(step, pools)
+            state = program.segments.run(backward_step, carry[1], reverse=True, segment=segment)
+            return (pools, state), None
+
+        state = self._new_cotangents()
+        seed = semiring.from_log_cotangent(self.root(tape, pools).body, cotangent)
+        state["pools"][()] = state["pools"][()].at[compact.slot[self.lowered.root]].set(seed)
+        if program.checkpoint:
+            segments = np.arange(len(program.segments.first_rounds) - 1)
+            (_, state), _ = jax.lax.scan(one_segment, (pools, state), segments, reverse=True)
+        else:
+            state = program.rounds.run(jax.tree_util.Partial(step, pools), state, reverse=True)
+        for i in self.stored:
+            state["inputs"][i] = self.input_slots(compact, state["pools"], i)
+        return Feeds(
+            *(
+                {
+                    key: semiring.to_log_cotangent(v.body, state[field][key])
+                    for key, v in feed.items()
+                }
+                for field, feed in self.feeds._asdict().items()
+            )
+        )
+
+    def input_slots(self, layout: Layout, pools: dict[Shape, Array], group: int) -> Array:
+        """The part of a pool that belongs to one group of stored inputs."""
+        inputs, first = self.lowered.inputs[group], layout.slot[self.lowered.input_starts[group]]
+        return pools[inputs.shape][first : first + len(inputs.which)]
+
+    def operands(self, kernel: Kernel, index: Index, layout: Layout, pools: Pools) -> Operands:
+        sources = {"pools": pools, **self.feeds._asdict()}
+        values = [
+            jax.tree.map(lambda pool, slots=slots: take(pool, slots), sources[field][key])
+            for field, key, slots in self._addresses(kernel, index, layout)
+        ]
+        left, right = values.pop(0), values.pop(0) if len(kernel.children) == 2 else None
+        return Operands(
+            left, right, None if kernel.weight is None else values.pop(0), tuple(values)
+        )
+
+    def _addresses(self, kernel: Kernel, index: Index, layout: Layout) -> list[Address]:
+        """Where one step's operands are, in the order of `Operands.present`."""
+        addresses: list[Address] = []
+        for blocks, lookup, shape in zip(
+            kernel.children, kernel.lookups, kernel.child_shapes, strict=True
+        ):
+            if lookup < 0:
+                addresses.append(("pools", shape, at_step(layout.slot[blocks], index)))
+                continue
+            inputs = self.lowered.inputs[lookup]
+            own = np.maximum(blocks - self.lowered.input_starts[lookup], 0)
+            slots = take(self.codes, at_step(inputs.column[own].astype(np.int32), index))
+            if len(inputs.rows) > 1:
+                stride = len(self.feeds.inputs[lookup].body) // len(inputs.rows)
+                slots += at_step((inputs.which[own] * stride).astype(np.int32), index)[..., None]
+            addresses.append(("inputs", lookup, slots))
+        if kernel.weight is not None:
+            addresses.append(("monomials", 0, at_step(kernel.weight + 1, index)))
+        for (bank, axes), rows in zip(kernel.pattern.tables, kernel.rows, strict=True):
+            own_rows = np.array([rows]) if isinstance(rows, int) else at_step(rows, index)
+            addresses.append(("tables", (bank, kernel.pattern.shape(axes)), own_rows))
+        return addresses
+
+    def _forward_step(self, layout: Layout):  # type: ignore[no-untyped-def]
+        def step(number: int, index: Index, pools: Pools) -> Pools:
+            kernel, base = self.kernels[number], at_step(layout.bases[number], index)
+            out = self.semiring.layer(kernel.pattern, self.operands(kernel, index, layout, pools))
+            pool = jax.tree.map(lambda old, new: write(old, base, new), pools[kernel.shape], out)
+            return {**pools, kernel.shape: pool}
+
+        return step
+
+    def _new_pools(self, layout: Layout) -> Pools:
+        pools, rows = {}, self.codes.shape[1]
+        for shape, size in layout.sizes.items():
+            zero = self.semiring.lift(jnp.full((1, 1, *shape), -jnp.inf, self.dtype), 2)
+            pools[shape] = jax.tree.map(
+                lambda z, size=size: jnp.broadcast_to(z.ravel()[0], (size, rows, *z.shape[2:])),
+                zero,
+            )
+        for i in self.stored:
+            shape, base = self.lowered.inputs[i].shape, layout.slot[self.lowered.input_starts[i]]
+            pools[shape] = jax.tree.map(
+                lambda old, new, base=base: write(old, base, new),
+                pools[shape],
+                self.feeds.inputs[i],
+            )
+        return pools
+
+    def _new_cotangents(self) -> dict:
+        sizes, rows = self.program.compact.sizes, self.codes.shape[1]
+        state: dict = {
+            field: {key: jnp.zeros_like(value.body) for key, value in feed.items()}
+            for field, feed in self.feeds._asdict().items()
+        }
+        state["inputs"] = {i: z for i, z in state["inputs"].items() if i not in self.stored}
+        state["pools"] = {s: jnp.zeros((n, rows, *s), self.dtype) for s, n in sizes.items()}
+        return state

@@ -1,0 +1,93 @@
+"""A structure compiled for the machine, cached because eager calls and traces repeat."""
+
+import dataclasses
+import functools
+import math
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxpc.circuit.graph import Graph
+from jaxpc.engine.loops import Rounds
+from jaxpc.engine.memory import Layout, allocate, last_reads
+from jaxpc.engine.schedule import ACCELERATOR, CPU, Schedule, schedule
+from jaxpc.engine.share import share_regions
+from jaxpc.engine.terms import Lowered, lower
+
+# Exponents of scalar blocks round like any sum of floats once they pass 2**24. Over so few levels
+# that stays within the rounding of the result.
+_SHALLOW = 256
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A schedule with its memory layouts.
+
+    Attributes:
+        checkpoint: Whether the backward pass recomputes segments of about the square root of the
+            steps, rather than keeping every block.
+    """
+
+    schedule: Schedule
+    checkpoint: bool
+
+    @cached_property
+    def _last_reads(self) -> np.ndarray:
+        return last_reads(self.schedule)
+
+    @cached_property
+    def _segment(self) -> np.ndarray:
+        count = len(self.schedule.order)
+        return np.arange(count) // (math.isqrt(count) + 1)
+
+    @cached_property
+    def compact(self) -> Layout:
+        """Keeps a block until its last use. Cotangents live as long, the other way round."""
+        return allocate(self.schedule, self._last_reads)
+
+    @cached_property
+    def tape(self) -> Layout:
+        """Keeps what the backward pass needs."""
+        if not self.checkpoint:
+            return allocate(self.schedule, None)
+        end = np.searchsorted(self._segment, self._segment, "right") - 1
+        return allocate(self.schedule, np.where(self._last_reads <= end, end, len(end)))
+
+    @cached_property
+    def rounds(self) -> Rounds:
+        return Rounds(self.schedule)
+
+    @cached_property
+    def segments(self) -> Rounds:
+        return Rounds(self.schedule, self._segment)
+
+    @cached_property
+    def needs_guards(self) -> bool:
+        kernels = self.schedule.kernels
+        levels = np.unique(np.concatenate([[0], *(kernel.level for kernel in kernels)]))
+        return len(levels) > _SHALLOW or any(kernel.pattern.sizes for kernel in kernels)
+
+    @cached_property
+    def multiplications(self) -> int:
+        """For one row, were no contraction factored."""
+        kernels = self.schedule.kernels
+        return sum(k.children[0].size * math.prod(k.pattern.sizes) for k in kernels)
+
+
+@functools.lru_cache(maxsize=16)
+def lowered_parts(
+    parts: tuple[Graph, ...], tabular: frozenset[tuple[int]], without_evidence: bool
+) -> Lowered:
+    return lower([share_regions(part) for part in parts] if without_evidence else parts, tabular)
+
+
+def compile_program(lowered: Lowered, rows: int, checkpoint: bool = False) -> Program:
+    # Batches of about the same size share a program.
+    return _compile(lowered, 2 ** (max(rows, 1) - 1).bit_length(), checkpoint)
+
+
+@functools.lru_cache(maxsize=16)
+def _compile(lowered: Lowered, rows: int, checkpoint: bool) -> Program:
+    hardware = CPU if jax.default_backend() == "cpu" else ACCELERATOR
+    return Program(schedule(lowered, rows, hardware), checkpoint)

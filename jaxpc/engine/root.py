@@ -1,0 +1,125 @@
+"""The log of a program's root: fast where that is right, exact where not, and differentiable.
+
+The derivatives are written by hand because JAX's own would copy every pool at every step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpc.engine.exact import LOG_SUM
+from jaxpc.engine.machine import Feeds, Machine, Pools
+from jaxpc.engine.program import Program
+from jaxpc.engine.scaled import Scaled
+from jaxpc.engine.semiring import Semiring
+
+T = TypeVar("T")
+Codes = Int[Array, "variable row"]
+# Below this much work the exact path alone is as fast, and there is half as much to compile.
+_WORTH_TWO_PATHS = 2**13
+
+
+@jax.custom_batching.custom_vmap
+def _any(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`any`, over `vmap`'s axes too: `lax.cond` runs both branches if its predicate is batched."""
+    return flags.any()
+
+
+_any.def_vmap(lambda size, batched, flags: (_any(flags), False))
+
+
+def first_semiring(program: Program, rows: int) -> Semiring:
+    if program.needs_guards and program.multiplications * rows < _WORTH_TWO_PATHS:
+        return LOG_SUM
+    return Scaled(guarded=program.needs_guards)
+
+
+def unless_lost(
+    machine: Machine, root: Any, fast: T, exact: Callable[[], T], also: Array | bool = False
+) -> T:
+    """`fast`, which came from the machine's pass to this root, or `exact()` if it may be wrong."""
+    semiring = machine.semiring
+    if not isinstance(semiring, Scaled) or not semiring.guarded:
+        return fast
+    return jax.lax.cond(_any(semiring.lost(root) | also), exact, lambda: fast)
+
+
+def _value(program: Program, keep: bool, logs: Feeds, codes: Codes) -> tuple[Array, Pools]:
+    def exact() -> Array:
+        machine = Machine(program, LOG_SUM, logs, codes)
+        return LOG_SUM.log(machine.root(program.compact, machine.forward(program.compact)))
+
+    machine = Machine(program, first_semiring(program, codes.shape[1]), logs, codes)
+    layout = program.tape if keep else program.compact
+    pools = machine.forward(layout)
+    root = machine.root(layout, pools)
+    return unless_lost(machine, root, machine.semiring.log(root), exact), pools
+
+
+def _exact_gradient(
+    program: Program, codes: Codes, logs: Feeds, cotangent: Array
+) -> tuple[Feeds, Array]:
+    machine = Machine(program, LOG_SUM, logs, codes)
+    pools = machine.forward(program.tape)
+    return machine.backward(pools, cotangent), LOG_SUM.log(machine.root(program.tape, pools))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def log_root(program: Program, logs: Feeds, codes: Codes) -> Float[Array, " row"]:
+    """Its gradient with respect to `logs` is the flow through each weight and input."""
+    return _value(program, False, logs, codes)[0]
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _value_and_tape(program: Program, logs: Feeds, codes: Codes) -> tuple[Array, Pools]:
+    return _value(program, True, logs, codes)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _gradient(program: Program, logs: Feeds, codes: Codes, pools: Pools, cotangent: Array) -> Feeds:
+    machine = Machine(program, first_semiring(program, codes.shape[1]), logs, codes)
+    fast = machine.backward(pools, cotangent)
+    overflowed = ~jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(fast)))
+    root = machine.root(program.tape, pools)
+    return unless_lost(
+        machine, root, fast, lambda: _exact_gradient(program, codes, logs, cotangent)[0], overflowed
+    )
+
+
+def _log_root_forward(program: Program, logs: Feeds, codes: Codes) -> tuple[Array, tuple]:
+    value, pools = _value_and_tape(program, logs, codes)
+    return value, (logs, codes, jax.lax.stop_gradient(pools))
+
+
+def _log_root_backward(program: Program, saved: tuple, cotangent: Array) -> tuple:
+    return _gradient(program, *saved, cotangent), None
+
+
+def _tape_forward(program: Program, logs: Feeds, codes: Codes) -> tuple[tuple, tuple]:
+    value, saved = _log_root_forward(program, logs, codes)
+    return (value, saved[2]), saved
+
+
+def _gradient_forward(
+    program: Program, logs: Feeds, codes: Codes, pools: Pools, cotangent: Array
+) -> tuple[Feeds, tuple]:
+    return _gradient(program, logs, codes, pools, cotangent), (logs, codes, cotangent)
+
+
+def _gradient_backward(program: Program, saved: tuple, direction: Feeds) -> tuple:
+    """The Hessian is symmetric, so forward mode gives this product, and it can cross loops."""
+    logs, codes, cotangent = saved
+    gradient = functools.partial(_exact_gradient, program, codes, cotangent=cotangent)
+    curvature, slope = jax.jvp(gradient, (logs,), (direction,))[1]
+    return curvature, None, None, slope
+
+
+log_root.defvjp(_log_root_forward, _log_root_backward)
+_value_and_tape.defvjp(
+    _tape_forward, lambda program, saved, both: _log_root_backward(program, saved, both[0])
+)
+_gradient.defvjp(_gradient_forward, _gradient_backward)

@@ -1,0 +1,154 @@
+"""The fast semiring: linear space, rescaled by powers of two, with a bound on what underflows.
+
+Bodies are at most 1. A block's `extra` is its *guard*:
+
+- Positive: every entry is right to rounding, and none that is not zero is below the guard.
+- Otherwise: entries may have underflowed, and each is within minus the guard of its true value.
+
+A layer underflows nowhere if the product of its operands' guards is a normal number. If it may have,
+it carries the bound on, and forgets it once that is below the rounding of every entry. A result
+whose guard is not positive is *lost*, and the caller computes it again in log space.
+"""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxpc.circuit.graph import Pattern
+from jaxpc.circuit.logspace import finite_part
+from jaxpc.engine.contract import Tensor, contract, linear_pairwise
+from jaxpc.engine.semiring import (
+    EDGE,
+    LANE,
+    LN2,
+    ROW,
+    Operands,
+    Semiring,
+    Value,
+    per_edge,
+    per_entry,
+    split_exponent,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scaled(Semiring):
+    """Scalar blocks each have their own exponent, so a circuit of them needs no guards."""
+
+    guarded: bool
+
+    def lift(self, logs: Array, leading: int) -> Value:
+        log_body, exponent = split_exponent(logs, leading)
+        body, tiny = jnp.exp(log_body), 2 * jnp.finfo(logs.dtype).tiny
+        if not self.guarded:
+            return Value(body, exponent, None)
+        lowest = jnp.where(logs == -jnp.inf, 1, body).min(range(leading, logs.ndim))
+        return Value(body, exponent, jnp.where(lowest >= tiny, lowest, -tiny))
+
+    def layer(self, pattern: Pattern, operands: Operands) -> Value:
+        scales, exponent = _align(operands)
+        raw = _contract(pattern, operands, scales, [value.body for value in operands.present()])
+        axes = tuple(range(2, raw.ndim))
+        peak = _as_float(_as_int(raw).max(axes), raw.dtype)
+        growth = _exponent_above(peak)
+        factor = _power_of_two(-growth)
+        body, guard, zero = raw * per_entry(factor, raw), None, peak == 0
+        if self.guarded:
+            error = _error_bound(pattern, operands, scales)
+            guard = _guard(raw, error, factor)
+            zero &= error == 0
+        return Value(body, jnp.where(zero, -jnp.inf, exponent + growth), guard)
+
+    def pullback(
+        self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
+    ) -> list[Array]:
+        scales, exponent = _align(operands)
+        factor = per_entry(_power_of_two(exponent - finite_part(out.exponent)), cotangent)
+        contraction = functools.partial(_contract, pattern, operands, scales)
+        _, transpose = jax.vjp(contraction, [value.body for value in operands.present()])
+        # No mass flows through a zero, and its cotangent could grow until it overflows.
+        return transpose(jnp.where(out.body == 0, 0, cotangent * factor))[0]
+
+    def log(self, scalars: Value) -> Array:
+        return jnp.log(scalars.body) + scalars.exponent * LN2
+
+    def lost(self, scalars: Value) -> Bool[Array, "..."]:
+        """Whether underflow, or an exponent too large to add exactly, may have changed a result."""
+        assert scalars.extra is not None
+        exact_up_to = 2.0 ** jnp.finfo(scalars.body.dtype).nmant
+        return ~(scalars.extra > 0) | (jnp.abs(finite_part(scalars.exponent)) > exact_up_to)
+
+    def from_log_cotangent(self, body: Array, cotangent: Array) -> Array:
+        return jnp.where(body == 0, 0, cotangent / body)
+
+    def to_log_cotangent(self, body: Array, cotangent: Array) -> Array:
+        return jnp.where(body == 0, 0, cotangent * body)
+
+
+def _align(operands: Operands) -> tuple[Array | None, Array]:
+    """Each edge's scale over the largest, and that one's exponent."""
+    exponent = functools.reduce(jnp.add, [per_edge(v.exponent) for v in operands.present()])
+    if exponent.shape[1] == 1:
+        return None, exponent[:, 0]
+    top = exponent.max(1, keepdims=True)
+    return _power_of_two(exponent - finite_part(top)), top[:, 0]
+
+
+def _contract(
+    pattern: Pattern, operands: Operands, scales: Array | None, bodies: list[Array]
+) -> Array:
+    tensors = operands.tensors(pattern, bodies)
+    if scales is not None:
+        tensors.append(Tensor(scales, (LANE, EDGE, ROW)))
+    return contract(tensors, (LANE, ROW, *pattern.out), linear_pairwise, jnp.sum)
+
+
+def _error_bound(pattern: Pattern, operands: Operands, scales: Array | None) -> Array:
+    """How far each entry of the layer's result can be from the truth, rounding aside."""
+    values = operands.present()
+    guards = [per_edge(value.extra) for value in values]
+    tiny = jnp.finfo(guards[0].dtype).tiny
+    smallest = functools.reduce(jnp.multiply, [jnp.maximum(guard, 0) for guard in guards])
+    inherited = functools.reduce(jnp.add, [jnp.maximum(-guard, 0) for guard in guards])
+    if scales is not None:
+        smallest, inherited = smallest * scales, inherited * scales
+    error = inherited + jnp.where(smallest >= 2 * tiny, 0, 2 * len(values) * tiny)
+    zero = functools.reduce(jnp.add, [per_edge(value.exponent) for value in values]) == -jnp.inf
+    terms = math.prod(pattern.sizes) // pattern.count(pattern.out)
+    # The spare 1% covers products of errors, which `_guard` keeps small.
+    return jnp.where(zero, 0, error).sum(1) * (1.01 * terms)
+
+
+def _guard(raw: Array, error: Array, factor: Array) -> Array:
+    # Subtracting 1 wraps zeros round to the largest integer. They are skipped if known to be true.
+    skip = (error == 0).astype(_as_int(raw).dtype)
+    lowest = (_as_int(raw) - per_entry(skip, raw)).min(range(2, raw.ndim)) + skip
+    lowest = _as_float(lowest, raw.dtype)
+    negligible = error <= lowest * jnp.finfo(raw.dtype).eps
+    bound = jnp.where(error * factor < 1e-3, error * factor, jnp.inf)
+    return jnp.where(negligible, jnp.where(lowest == 0, 1, lowest * factor), -bound)
+
+
+def _as_int(x: Array) -> Array:
+    """Non-negative floats are ordered as their bits, and integer reductions are faster."""
+    return jax.lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}")
+
+
+def _as_float(bits: Array, dtype: jnp.dtype) -> Array:
+    return jax.lax.bitcast_convert_type(bits, dtype)
+
+
+def _exponent_above(x: Array) -> Array:
+    info = jnp.finfo(x.dtype)
+    return (_as_int(x) >> info.nmant).astype(jnp.int32).astype(x.dtype) - (info.maxexp - 2)
+
+
+def _power_of_two(exponent: Array) -> Array:
+    """Exact for whole exponents, and 0 below the smallest normal number."""
+    info = jnp.finfo(exponent.dtype)
+    biased = jnp.maximum(exponent + (info.maxexp - 1), 0)
+    return _as_float(biased.astype(f"int{info.bits}") << info.nmant, exponent.dtype)

@@ -1,0 +1,108 @@
+"""What a semiring must do for the machine, and what its implementations share."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpc.circuit.graph import Pattern
+from jaxpc.circuit.logspace import finite_part
+from jaxpc.engine.contract import Names, Tensor
+
+LN2 = math.log(2)
+# The axes in front of a step's operands: its blocks, the edges into each, and the examples.
+LANE, EDGE, ROW = "lane", "edge", "row"
+
+
+class Value(NamedTuple):
+    """Blocks of non-negative numbers, each a body times a power of two.
+
+    Attributes:
+        body: The numbers over `2**exponent`, or the logs of those.
+        exponent: Whole numbers, so that adding them is exact, or -inf for a block of zeros.
+        extra: The semiring's own record for each block.
+    """
+
+    body: Float[Array, "*blocks_and_axes"]
+    exponent: Float[Array, "*blocks"]
+    extra: Float[Array, "*blocks"] | None
+
+
+class Operands(NamedTuple):
+    """What one step multiplies.
+
+    Attributes:
+        left: `[lane, edge, row]` blocks.
+        right: The same, or None in a layer with one child.
+        weight: `[lane, edge]` scalars, or None if all are 1.
+        tables: `[lane]` tables, or `[1]` where all lanes share one.
+    """
+
+    left: Value
+    right: Value | None
+    weight: Value | None
+    tables: tuple[Value, ...]
+
+    def present(self) -> list[Value]:
+        return [v for v in (self.left, self.right, self.weight, *self.tables) if v is not None]
+
+    def tensors(self, pattern: Pattern, bodies: list[Array]) -> list[Tensor]:
+        """Names the axes of arrays that are shaped as the bodies of `present()`."""
+        names: list[Names] = [(LANE, EDGE, ROW, *pattern.left)]
+        if self.right is not None:
+            names.append((LANE, EDGE, ROW, *pattern.right))
+        if self.weight is not None:
+            names.append((LANE, EDGE))
+        names += [(LANE, *table.axes) for table in pattern.tables]
+        lanes = len(self.left.body)
+        return [
+            Tensor(body, axes) if len(body) == lanes else Tensor(body[0], axes[1:])
+            for body, axes in zip(bodies, names, strict=True)
+        ]
+
+
+def per_edge(record: Array | None) -> Float[Array, "#lane #edge #row"]:
+    """One number for each block of an operand, in a shape that broadcasts with the others'."""
+    assert record is not None
+    return record.reshape(record.shape + (1,) * (3 - record.ndim))
+
+
+def per_entry(record: Array, body: Array) -> Array:
+    return record.reshape(record.shape + (1,) * (body.ndim - record.ndim))
+
+
+def split_exponent(logs: Array, leading: int) -> tuple[Array, Array]:
+    """Log blocks as log bodies whose largest entry is in (-log 2, 0], and exponents."""
+    peak = logs.max(range(leading, logs.ndim))
+    bits = finite_part(peak) / LN2
+    exponent = jnp.ceil(bits)
+    body = logs - per_entry(finite_part(peak), logs) + per_entry((bits - exponent) * LN2, logs)
+    return body, jnp.where(peak == -jnp.inf, peak, exponent)
+
+
+class Semiring(abc.ABC):
+    @abc.abstractmethod
+    def lift(self, logs: Array, leading: int) -> Value:
+        """From logs whose first `leading` axes count blocks."""
+
+    @abc.abstractmethod
+    def layer(self, pattern: Pattern, operands: Operands) -> Value:
+        """`[lane, row]` blocks: each the sum over its edges of their contracted operands."""
+
+    @abc.abstractmethod
+    def pullback(
+        self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
+    ) -> list[Array]:
+        """From the cotangent of the layer's body to those of `operands.present()`."""
+
+    @abc.abstractmethod
+    def log(self, scalars: Value) -> Array: ...
+
+    @abc.abstractmethod
+    def from_log_cotangent(self, body: Array, cotangent: Array) -> Array:
+        """The cotangent of a body, from that of its log."""
+
+    @abc.abstractmethod
+    def to_log_cotangent(self, body: Array, cotangent: Array) -> Array: ...

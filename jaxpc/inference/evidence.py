@@ -1,0 +1,142 @@
+"""Checks the data given to a query, and flattens its batch axes."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxpc.circuit.circuit import Circuit, float_dtype, require_circuit
+from jaxpc.circuit.leaves import FiniteLeaf, ParametricLeaf
+from jaxpc.circuit.weights import is_traced
+from jaxpc.engine.evaluate import Mask, Rows, no_evidence
+
+
+class Evidence(NamedTuple):
+    """Attributes:
+    x: One row for each example.
+    observed: Its mask, or None if all is observed.
+    batch: The shape that the rows came in.
+    """
+
+    x: Rows
+    observed: Mask
+    batch: tuple[int, ...]
+
+    def unflatten(self, result: Array) -> Array:
+        return result.reshape(self.batch + result.shape[1:])
+
+
+def evidence(circuit: Circuit, x: Any, observed: Any) -> Evidence:
+    """From anything array-like. With no `x`, nothing is observed."""
+    require_circuit(circuit)
+    if x is None:
+        if observed is not None:
+            raise ValueError("`observed` masks the values in `x`, but no `x` was given.")
+        return Evidence(*no_evidence(circuit), ())
+    x = as_numbers(x)
+    _check_width(circuit, x.shape)
+    if observed is not None:
+        x, observed = _broadcast(x, observed)
+    if not is_traced((x, observed)):
+        _check_values(circuit, np.asarray(x), True if observed is None else np.asarray(observed))
+        if isinstance(x, np.ndarray) and circuit.categories.all():
+            # Floats would round large categories, and what is masked out need not fit an integer.
+            x = (x if observed is None else np.where(observed, x, 0)).astype(np.int32, copy=False)
+        elif isinstance(x, np.ndarray):
+            x = x.astype(float, copy=False)
+    flat = (math.prod(x.shape[:-1]), x.shape[-1])
+    mask = None if observed is None else jnp.asarray(observed).reshape(flat)
+    return Evidence(jnp.asarray(x).reshape(flat), mask, x.shape[:-1])
+
+
+def as_numbers(x: Any) -> np.ndarray | Array:
+    """Lists, arrays and data frames as a numeric array. A frame's missing entries become NaN."""
+    if is_traced(x):
+        return jnp.asarray(x)
+    if not isinstance(x, jax.Array):
+        if isinstance(x, np.ma.MaskedArray):
+            return x.astype(float).filled(np.nan)
+        try:
+            array = np.asarray(x)
+            if array.dtype == object:
+                missing = np.asarray(x.isna()) if hasattr(x, "isna") else False
+                array = np.where(missing, np.nan, array).astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"The data must be a rectangular array of numbers: {error}") from error
+        x = array
+    if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.bool_, jnp.integer, jnp.floating)):
+        raise ValueError(f"The data must be real numbers, but its type is {x.dtype}.")
+    return x
+
+
+def value_dtype(circuit: Circuit) -> np.dtype:
+    """What samples are given in: integers if every variable is discrete."""
+    discrete = all(isinstance(leaf, FiniteLeaf) or leaf.discrete for leaf in circuit.leaves)  # type: ignore[attr-defined]
+    return np.dtype("int32") if discrete else float_dtype(circuit)
+
+
+def require_possible(log_values: Array, given: Evidence, action: str) -> None:
+    """Raises in an eager call if some row's evidence has probability 0."""
+    if is_traced(log_values) or not (impossible := np.asarray(log_values) == -np.inf).any():
+        return
+    index = [int(i) for i in np.unravel_index(impossible.argmax(), given.batch)]
+    if given.observed is not None and not np.any(given.observed[impossible.argmax()]):
+        raise ValueError(
+            f"Cannot {action}: the circuit is zero everywhere, as for an unsatisfiable constraint."
+        )
+    raise ValueError(
+        f"Cannot {action}: the evidence{f' at {index}' if index else ''} has probability 0."
+    )
+
+
+def _check_width(circuit: Circuit, shape: tuple[int, ...]) -> None:
+    if shape[-1:] != (circuit.num_vars,):
+        subset = circuit.variables[-1] != circuit.num_vars - 1
+        raise ValueError(
+            f"The circuit has {circuit.num_vars} variables, so the data's last axis must have that "
+            f"width, but its shape is {shape}."
+            + (" Select the circuit's own columns: x[..., circuit.variables]." if subset else "")
+        )
+
+
+def _broadcast(x: Any, observed: Any) -> tuple[Any, Any]:
+    observed = jnp.asarray(observed) if is_traced(observed) else np.asarray(observed)
+    if observed.dtype != bool:
+        raise ValueError(f"`observed` must be a boolean mask, but its type is {observed.dtype}.")
+    try:
+        shape = np.broadcast_shapes(x.shape, observed.shape)
+    except ValueError:
+        shape = ()
+    if shape[-1:] != x.shape[-1:]:
+        raise ValueError(f"`observed` of shape {observed.shape} does not broadcast to {x.shape}.")
+    x, observed = (
+        (np if isinstance(each, np.ndarray) else jnp).broadcast_to(each, shape)
+        for each in (x, observed)
+    )
+    return x, observed
+
+
+def _check_values(circuit: Circuit, x: np.ndarray, observed: np.ndarray | bool) -> None:
+    categories = circuit.categories
+    valid = (x >= 0) & (x < categories)
+    if x.dtype.kind not in "biu":
+        valid &= x == np.floor(x)
+    families = np.empty(circuit.num_vars, object)
+    for factors, columns in circuit.structure.inputs:
+        if isinstance(leaf := circuit.leaves[factors[0].bank], ParametricLeaf):
+            with jax.ensure_compile_time_eval():
+                accepted = leaf.accepts(jnp.asarray(x[..., columns], float))
+            valid[..., columns] = True if is_traced(accepted) else np.asarray(accepted)
+            families[columns] = type(leaf).__name__
+    if (bad := ~valid & observed).any():
+        index = tuple(np.argwhere(bad)[0].tolist())
+        column = index[-1]
+        domain = f"whole numbers from 0 to {categories[column] - 1}"
+        raise ValueError(
+            f"x{list(index)} is {x[index]}, but variable {circuit.variables[column]} takes "
+            + (domain if categories[column] else f"the values of a {families[column]} leaf")
+            + (". Mark missing values with `observed`." if np.isnan(float(x[index])) else ".")
+        )

@@ -1,0 +1,78 @@
+"""Values, masses and probabilities, for any evidence."""
+
+import functools
+import numbers
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpc.circuit.circuit import Circuit, require_circuit
+from jaxpc.circuit.logspace import finite_part
+from jaxpc.engine.evaluate import Mask, Rows, log_mass, log_values
+from jaxpc.inference.evidence import evidence
+
+
+def log_value(
+    circuit: Circuit,
+    x: ArrayLike,
+    observed: ArrayLike | None = None,
+    *,
+    block_size: int | None = None,
+    checkpoint: bool = False,
+) -> Float[Array, "*batch"]:
+    """`log f(x)`, with unobserved variables summed out. It is -inf where `f` is 0.
+
+    Args:
+        circuit: The function `f`.
+        x: `[*batch, variables]`. An eager call raises on a value outside its variable's domain.
+            Under `jax.jit` such a value has probability 0.
+        observed: A boolean mask that broadcasts to `x`. Where it is false, `x` may hold anything.
+        block_size: The most rows to evaluate at once. By default, as many as suit the memory.
+        checkpoint: Whether a gradient recomputes values rather than keeping them, which for a chain
+            takes memory in proportion to the square root of its length.
+    """
+    return _query(circuit, x, observed, False, block_size, checkpoint)
+
+
+def log_prob(
+    circuit: Circuit,
+    x: ArrayLike,
+    observed: ArrayLike | None = None,
+    *,
+    block_size: int | None = None,
+    checkpoint: bool = False,
+) -> Float[Array, "*batch"]:
+    """`log_value - log_partition`, with the same arguments. It is -inf if the circuit is zero."""
+    return _query(circuit, x, observed, True, block_size, checkpoint)
+
+
+def log_partition(circuit: Circuit) -> Float[Array, ""]:
+    """The log of the circuit's total mass `Z`."""
+    require_circuit(circuit)
+    mass = log_mass(circuit)
+    return mass - finite_part(mass) if circuit.structure.divided else mass
+
+
+def _query(
+    circuit: Circuit,
+    x: ArrayLike,
+    observed: ArrayLike | None,
+    divide: bool,
+    block_size: int | None,
+    checkpoint: bool,
+) -> Array:
+    if block_size is not None and not (isinstance(block_size, numbers.Integral) and block_size > 0):
+        raise ValueError(f"block_size must be a positive integer, not {block_size!r}.")
+    given = evidence(circuit, x, observed)
+    values = _log_values(circuit, given.x, given.observed, block_size, checkpoint)
+    if (divide or circuit.structure.divided) and not circuit.structure.unit_mass:
+        values = values - finite_part(log_mass(circuit))
+    return given.unflatten(values)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _log_values(
+    circuit: Circuit, x: Rows, observed: Mask, block_size: int | None, checkpoint: bool
+) -> Array:
+    return jnp.asarray(log_values(circuit, x, observed, block_size, checkpoint))

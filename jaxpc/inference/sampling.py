@@ -1,0 +1,60 @@
+"""Exact samples."""
+
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, Real
+
+from jaxpc.circuit.circuit import Circuit
+from jaxpc.engine.descend import map_draws
+from jaxpc.engine.evaluate import Mask, Rows, log_values
+from jaxpc.inference.derivations import completed, leaf_values
+from jaxpc.inference.evidence import evidence, require_possible, value_dtype
+
+
+def sample(
+    key: PRNGKeyArray,
+    circuit: Circuit,
+    shape: int | Sequence[int] = (),
+    x: ArrayLike | None = None,
+    observed: ArrayLike | None = None,
+) -> Real[Array, "*shape_and_batch variables"]:
+    """Independent samples from `f / Z`, given the observed values of `x` if there are any.
+
+    Returns:
+        `[*shape, *batch of x, variables]`: integers if all variables are discrete, else floats.
+        Under `jax.jit`, a sample from impossible evidence or a zero circuit is -1 throughout, or
+        NaN throughout if it is floats.
+
+    Raises:
+        ValueError: In an eager call, if the evidence is impossible or the circuit is zero.
+    """
+    given = evidence(circuit, x, observed)
+    shape = (int(shape),) if isinstance(shape, numbers.Integral) else tuple(shape)  # type: ignore[arg-type]
+    if any(size < 0 for size in shape):
+        raise ValueError(f"A shape cannot be negative: {shape}.")
+    full_shape = (*shape, *given.batch, circuit.num_vars)
+    if not math.prod(full_shape):
+        return jnp.zeros(full_shape, value_dtype(circuit))
+    values, drawn = _sample(key, circuit, given.x, given.observed, math.prod(shape))
+    require_possible(values, given, "sample")
+    return drawn.reshape(full_shape)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _sample(
+    key: PRNGKeyArray, circuit: Circuit, x: Rows, observed: Mask, draws: int
+) -> tuple[Array, Array]:
+    circuit = jax.lax.stop_gradient(circuit)
+    if not any(len(part.edge_out) for part in circuit.structure.parts):
+        values, drawn = log_values(circuit, x, observed), jnp.zeros((draws, *x.shape))
+    else:
+        finish = functools.partial(leaf_values, circuit)
+        values, drawn = map_draws(key, circuit, x, observed, draws, finish)
+        drawn = drawn.swapaxes(0, 1)
+    possible = values[:, None] > -jnp.inf
+    return values, completed(drawn.astype(value_dtype(circuit)), x, observed, possible)

@@ -1,0 +1,42 @@
+"""Checks of the arguments that models are built from."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpc.circuit.leaves import FiniteLeaf, Leaf
+from jaxpc.circuit.weights import Weights, checked_weights, is_traced
+
+# Probabilities that were computed in float32, or printed to a few places, add to 1 this nearly.
+_ROUNDING = 1e-3
+
+
+def distribution(probs: Any, name: str) -> Weights:
+    """Weights that are normalised along their last axis, from probabilities that already are."""
+    if not np.ndim(probs) or not np.shape(probs)[-1]:
+        raise ValueError(
+            f"{name} must have an axis of probabilities; its shape is {np.shape(probs)}."
+        )
+    if not is_traced(probs):
+        sums = checked_weights(probs, name).sum(-1)
+        if (off := np.abs(sums - 1) > _ROUNDING).any():
+            index = np.argwhere(np.atleast_1d(off))[0].tolist() if sums.ndim else ""
+            raise ValueError(f"{name}{index} adds to {sums[off].flat[0]:.6g}, not to 1.")
+    return Weights.from_probs(probs, name, normalized=True)
+
+
+def unit_shape(leaf: Leaf) -> tuple[int, ...]:
+    if isinstance(leaf, FiniteLeaf):
+        return jax.eval_shape(type(leaf).log_table, leaf).shape[:-1]
+    shapes = {jnp.shape(field) for field in jax.tree.leaves(leaf)}
+    if len(shapes) != 1:
+        raise ValueError(f"A leaf's fields must have one shape, but they have {sorted(shapes)}.")
+    return shapes.pop()
+
+
+def check_count(value: object, name: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value!r}.")

@@ -1,0 +1,166 @@
+"""The sparse half of Algorithm 1: only the tuples of latent states that can occur together.
+
+A source node `v` has a sum `S_v` and, if inner, a product `Z_v`, the paper's latent. Its edges relate
+`S_v` to `Z_v`, and `Z_v` fixes the sums of its two children. These relations form a tree in which
+every row is live, so a join over a connected part of it has only live rows too.
+
+Going up, each region keeps one relation for each connected part that it holds. Going down, the
+parts are combined only in the ways that the region's parent asks for.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpc.circuit.budget import BYTES_PER_JOINED_EDGE, Budget
+from jaxpc.circuit.graph import Graph
+from jaxpc.structure.arrays import grouped, left_aligned, stack_padded, unique_rows
+from jaxpc.transforms.placement import Placement
+from jaxpc.transforms.relations import Algebra, Names, Relation
+
+SUM, PRODUCT, EDGE = range(3)
+
+
+class Wiring(NamedTuple):
+    """The fields of a `Graph` that describe its sparse part."""
+
+    num_states: np.ndarray
+    layer_edges: np.ndarray
+    edge_out: np.ndarray
+    edge_left: np.ndarray
+    edge_right: np.ndarray
+    edge_weight: np.ndarray
+    monomials: np.ndarray
+
+
+class _Region(NamedTuple):
+    """Attributes:
+    edges_inside: For latents on the border, how many of their three tree edges are inside.
+    boundary: The variables shared with the outside. A state is a tuple of their values.
+    parts: The tuples that each connected part allows.
+    """
+
+    edges_inside: Counter
+    boundary: Names
+    parts: list[Relation]
+
+
+def sparse_layers(source: Graph, placement: Placement, budget: Budget) -> Wiring:
+    if source.is_dense:
+        return _one_edge_each(source, placement)
+    return _Joins(source, placement, budget).wiring()
+
+
+def _one_edge_each(source: Graph, placement: Placement) -> Wiring:
+    layer, position = np.nonzero(placement.nodes >= 0)
+    node, layers = placement.nodes[layer, position], len(placement.layer_region)
+    zeros, is_leaf = np.zeros(layers, int), source.variable[node] >= 0
+    units = zeros.copy()
+    units[layer[is_leaf]] = source.edge_left[node[is_leaf]]
+    weights = source.monomials[source.edge_weight[node]]
+    owner = np.broadcast_to(layer[:, None], weights.shape)
+    monomials, weight = unique_rows(grouped(owner[weights >= 0], weights[weights >= 0], layers))
+    return Wiring(
+        np.ones(len(placement.variable)), zeros + 1, zeros, units, zeros, weight, monomials
+    )
+
+
+class _Joins:
+    def __init__(self, source: Graph, placement: Placement, budget: Budget) -> None:
+        self.source, self.placement, self.budget = source, placement, budget
+        self.algebra = Algebra(budget)
+        assert source.vtree is not None
+        self.parent, self.root = source.vtree.parent.tolist(), source.vtree.root
+        self.edges: list[Relation] = []
+        self.children: dict[int, Relation] = {}
+        for node in range(source.num_regions):
+            self._add_node(node)
+        self.regions: list[_Region] = []
+        self.layers = list(
+            zip(
+                placement.layer_region.tolist(),
+                placement.layer_left.tolist(),
+                placement.layer_right.tolist(),
+                [[node for node in row if node >= 0] for row in placement.nodes.tolist()],
+                strict=True,
+            )
+        )
+
+    def _add_node(self, node: int) -> None:
+        source, own = self.source, self.source.edges(node)
+        columns = [source.edge_out[own], np.arange(own.stop - own.start)]
+        names: Names = (node, SUM), (node, EDGE)
+        if source.variable[node] < 0:
+            sums = (int(source.layer_left[node]), SUM), (int(source.layer_right[node]), SUM)
+            pairs = np.column_stack([source.edge_left[own], source.edge_right[own]])
+            products, product = self.algebra.project(self.algebra.relation(sums, pairs), sums)
+            rows = np.column_stack([products.rows, np.arange(len(products.rows))])
+            self.children[node] = self.algebra.relation((*sums, (node, PRODUCT)), rows)
+            columns, names = [*columns, product], (*names, (node, PRODUCT))
+        self.edges.append(self.algebra.relation(names, np.column_stack(columns)))
+
+    def _join_up(self, region: int, left: int, right: int, nodes: list[int]) -> list[Relation]:
+        below = [self.regions[child] for child in (left, right) if child >= 0]
+        inside = sum((child.edges_inside for child in below), Counter())
+        inside.update(node for node in nodes if node in self.children)
+        inside.update(self.parent[node] for node in nodes if node != self.root)
+        # Once two of a latent's edges are inside, its children's sums say all that the outside
+        # needs. Until then, leaving it out keeps a child's sum as the state, of which there are fewer.
+        reached = [
+            latent
+            for latent, count in inside.items()
+            if count >= 2 and all(child.edges_inside[latent] < 2 for child in below)
+        ]
+        relations = [part for child in below for part in child.parts]
+        relations += [self.edges[node] for node in nodes] + [self.children[z] for z in reached]
+        joined = self.algebra.components(relations)
+        if region == len(self.regions):
+            # A sum or product occurs in exactly two relations, but for the root's sum.
+            seen = Counter(name for relation in relations for name in relation.names)
+            open_names = {n for n, count in seen.items() if count == 1 and n[1] != EDGE}  # type: ignore[index]
+            boundary = tuple(sorted(open_names - {(self.root, SUM)}))  # type: ignore[type-var]
+            parts = [
+                self.algebra.project(part, tuple(n for n in boundary if n in part.names))[0]
+                for part in joined
+            ]
+            border = Counter({latent: count for latent, count in inside.items() if count < 3})
+            self.regions.append(_Region(border, boundary, parts))
+        return joined
+
+    def wiring(self) -> Wiring:
+        joined = [self._join_up(*layer) for layer in self.layers]
+        nothing = self.algebra.relation((), np.zeros((1, 0)))
+        states = {len(self.regions) - 1: nothing}
+        columns, weights = [], []
+        for (region, left, right, nodes), parts in zip(
+            self.layers[::-1], joined[::-1], strict=True
+        ):
+            edges = parts[0] if len(parts) == 1 else states[region]
+            for part in parts if len(parts) > 1 else ():
+                edges = self.algebra.join(edges, part)
+            self.budget.spend(len(edges.rows) * BYTES_PER_JOINED_EDGE // 2)
+            # Every layer finds all the live states of a region, so all number them alike.
+            own = np.zeros((3, len(edges.rows)), np.int32)
+            for row, each in enumerate((region, left, right)):
+                if each >= 0:
+                    found, own[row] = self.algebra.project(edges, self.regions[each].boundary)
+                    states.setdefault(each, found)
+            chosen = (
+                edges.columns([(node, EDGE) for node in nodes]) + self.source.edge_starts[nodes]
+            )
+            for position in np.flatnonzero(self.source.variable[nodes] >= 0):
+                own[1] = self.source.edge_left[chosen[:, position]]
+            columns.append(own)
+            weights.append(self.source.edge_weight[chosen])
+        factors, weight = unique_rows(stack_padded(weights[::-1]))
+        monomials = np.where(factors[:, :, None] >= 0, self.source.monomials[factors], -1)
+        width = factors.shape[1] * self.source.monomials.shape[1]
+        monomials, distinct = unique_rows(left_aligned(monomials.reshape(len(factors), width)))
+        return Wiring(
+            np.array([len(states[region].rows) for region in range(len(self.regions))]),
+            np.array([own.shape[1] for own in columns[::-1]]),
+            *np.concatenate(columns[::-1], axis=1),
+            distinct[weight],
+            monomials,
+        )

@@ -1,0 +1,91 @@
+"""What every circuit promises, however it was made, checked against enumeration."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+import zoo
+from reference import assert_close, log
+from scipy.stats import chisquare
+
+import jaxpc as pc
+
+
+@pytest.fixture(params=zoo.BUILDERS)
+def case(request):
+    return zoo.case(request.param)
+
+
+def some_evidence(case, rows=6):
+    """Possible rows, masks from empty to full, and the weight of each assignment given each."""
+    rng = np.random.default_rng(0)
+    x = case.x[rng.choice(len(case.x), rows, p=case.values / case.values.sum())]
+    observed = rng.random(x.shape) < np.linspace(0, 1, rows)[:, None]
+    return x, observed, case.values * ((case.x == x[:, None]) | ~observed[:, None]).all(-1)
+
+
+def test_values_and_mass(case):
+    assert_close(pc.log_value(case.circuit, case.x), log(case.values))
+    assert_close(pc.log_partition(case.circuit), log(case.values.sum()))
+    assert_close(pc.log_prob(case.circuit, case.x), log(case.values / case.values.sum()))
+
+
+def test_missing_values_are_summed_out_under_jit_and_vmap(case):
+    x, observed, weights = some_evidence(case)
+    query = jax.jit(jax.vmap(pc.log_value, (None, 0, 0)))
+    assert_close(query(case.circuit, np.where(observed, x, np.nan), observed), log(weights.sum(1)))
+
+
+def test_explicit_nodes_compute_it_and_respect_its_vtree(case):
+    root = pc.to_nodes(case.circuit)
+    assert_close(reference.node_values(root, case.x), case.values, atol=0)
+    splits = reference.node_splits(root)
+    assert case.circuit.vtree is None or splits == reference.vtree_splits(case.circuit.vtree)
+
+
+def test_normalized_weights_add_to_one(case):
+    root = pc.to_nodes(pc.normalize(case.circuit))
+    assert_close(reference.node_values(root, case.x), case.values / case.values.sum(), atol=0)
+    for node in pc.nodes.bottom_up(root):
+        if not isinstance(node, pc.nodes.Product):
+            assert_close(np.sum(node.weights if isinstance(node, pc.nodes.Sum) else node.probs), 1)
+
+
+def test_gradient_matches_finite_differences_of_the_nodes(case):
+    x = case.x[case.values > 0]
+    gradient = jax.grad(lambda circuit: pc.log_prob(circuit, x).mean())(case.circuit)
+    rng = np.random.default_rng(0)
+    direction = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), case.circuit)
+
+    def objective(step):
+        with jax.enable_x64():
+            moved = jax.tree.map(
+                lambda p, d: jnp.asarray(np.asarray(p, float) + step * d), case.circuit, direction
+            )
+            values = reference.node_values(pc.to_nodes(moved), case.x)
+        return np.log(values[case.values > 0] / values.sum()).mean()
+
+    slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
+    assert_close(slope, (objective(1e-5) - objective(-1e-5)) / 2e-5, rtol=1e-4, atol=1e-4)
+
+
+def test_samples_follow_the_conditional_distribution(case):
+    x, observed, weights = some_evidence(case, rows=3)
+    drawn = np.asarray(pc.sample(jax.random.key(0), case.circuit, (20_000,), x, observed))
+    for row, weight in enumerate(weights):
+        cells = np.ravel_multi_index(drawn[:, row].T, case.circuit.categories)
+        counts = np.bincount(cells, minlength=len(weight))
+        assert not counts[weight == 0].any()
+        expected = weight[weight > 0] * len(drawn) / weight.sum()
+        assert len(expected) == 1 or chisquare(counts[weight > 0], expected).pvalue > 1e-5
+
+
+def test_determinism_is_decided_correctly(case):
+    expected = reference.nodes_are_deterministic(pc.to_nodes(case.circuit), case.x)
+    assert pc.is_deterministic(case.circuit) is expected
+
+
+def test_parameters_are_finite_floats(case):
+    for leaf in jax.tree.leaves(case.circuit):
+        assert leaf.dtype == jnp.float32 and np.isfinite(leaf).all()
