@@ -89,6 +89,16 @@ def assume_deterministic(circuit: Circuit) -> Circuit:
     return with_structure(circuit, deterministic=True)
 
 
+def require_deterministic(circuit: Circuit, query: str, way_out: str) -> None:
+    require_circuit(circuit)
+    if not (known := is_deterministic(circuit)):
+        state = "this one is not" if known is False else "that could not be decided for this one"
+        promise = "" if known is False else " If you know that it is, use `assume_deterministic`."
+        raise StructureError(
+            f"{query} is tractable only for deterministic circuits, and {state}. {way_out}.{promise}"
+        )
+
+
 def _as_circuit(circuit: Circuit | Node) -> Circuit | None:
     if isinstance(circuit, Circuit):
         return circuit

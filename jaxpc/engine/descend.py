@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +26,15 @@ from jaxpc.engine.schedule import Kernel
 from jaxpc.engine.semiring import Operands, Value
 
 UNUSED = -1
-# Each group of inputs with the unit that each derivation uses in each block, or UNUSED.
-Choices = list[tuple[Inputs, Int[Array, "block row draw"]]]
 # The most numbers that a block of draws holds at once.
 _DRAW_NUMBERS = 2**24
+
+
+class Choices(NamedTuple):
+    """Each group of inputs with the unit that each derivation uses in each block, or UNUSED."""
+
+    shape: tuple[int, int]
+    units: list[tuple[Inputs, Int[Array, "block row draw"]]]
 
 
 def map_draws(
@@ -130,7 +135,8 @@ def _descend(machine: Machine, pools: Pools, draws: int, key: PRNGKeyArray | Non
     chosen[()] = chosen[()].at[tape.slot[machine.lowered.root]].set(0)
     chosen = machine.program.rounds.run(step, chosen, reverse=True)
     inputs = machine.lowered.inputs
-    return [(each, machine.input_slots(tape, chosen, i)) for i, each in enumerate(inputs)]
+    units = [(each, machine.input_slots(tape, chosen, i)) for i, each in enumerate(inputs)]
+    return Choices((rows, draws), units)
 
 
 def _choose(

@@ -58,9 +58,9 @@ def log_mass(circuit: Circuit) -> Float[Array, ""]:
 
 
 def map_flows(
-    circuit: Circuit, x: Rows, observed: Mask, summarize: Callable[[Flows], Any]
+    circuit: Circuit, x: Rows, observed: Mask, summarize: Callable[[int, Flows], Any]
 ) -> tuple[Float[Array, " row"], Any]:
-    """The log values, and what `summarize` makes of the flows, with rows on its first axis."""
+    """The log values, and `summarize(rows, flows)`, which has rows on its first axis."""
     lowered = with_stored_inputs(circuit)
     program, block_size = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None)
@@ -72,10 +72,11 @@ def map_flows(
         )
         [flows] = pullback(jnp.ones_like(values))
         return values, summarize(
+            len(x),
             [
                 (each, flows[i].reshape(-1, len(x), each.width))
                 for i, each in enumerate(lowered.inputs)
-            ]
+            ],
         )
 
     return map_blocks(one_block, block_size, x, observed)

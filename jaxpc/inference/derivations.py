@@ -25,8 +25,8 @@ def by_column(
     dtype: np.dtype,
 ) -> Array:
     """`[row, draw, variable]`: `read(group, inputs, block, unit)` for the unit that each one uses."""
-    result = jnp.zeros((circuit.num_vars, *choices[0][1].shape[1:]), dtype)
-    for group, (inputs, units) in enumerate(choices):
+    result = jnp.zeros((circuit.num_vars, *choices.shape), dtype)
+    for group, (inputs, units) in enumerate(choices.units):
         columns, column = np.unique(inputs.column, return_inverse=True)
         blocks = jnp.where(units == UNUSED, UNUSED, np.arange(len(units))[:, None, None])
         block, unit = (

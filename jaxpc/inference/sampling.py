@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, Real
 
 from jaxpc.circuit.circuit import Circuit
 from jaxpc.engine.descend import map_draws
-from jaxpc.engine.evaluate import Mask, Rows, log_values
+from jaxpc.engine.evaluate import Mask, Rows
 from jaxpc.inference.derivations import completed, leaf_values
 from jaxpc.inference.evidence import evidence, require_possible, value_dtype
 
@@ -50,11 +50,7 @@ def _sample(
     key: PRNGKeyArray, circuit: Circuit, x: Rows, observed: Mask, draws: int
 ) -> tuple[Array, Array]:
     circuit = jax.lax.stop_gradient(circuit)
-    if not any(len(part.edge_out) for part in circuit.structure.parts):
-        values, drawn = log_values(circuit, x, observed), jnp.zeros((draws, *x.shape))
-    else:
-        finish = functools.partial(leaf_values, circuit)
-        values, drawn = map_draws(key, circuit, x, observed, draws, finish)
-        drawn = drawn.swapaxes(0, 1)
-    possible = values[:, None] > -jnp.inf
-    return values, completed(drawn.astype(value_dtype(circuit)), x, observed, possible)
+    values, drawn = map_draws(
+        key, circuit, x, observed, draws, functools.partial(leaf_values, circuit)
+    )
+    return values, completed(drawn.swapaxes(0, 1), x, observed, values[:, None] > -jnp.inf)

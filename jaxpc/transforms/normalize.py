@@ -16,10 +16,14 @@ def normalize(circuit: Circuit) -> Circuit:
     They are kept factored, as the original weights times the ratio of the children's masses to the
     sum's, which cancels to `1 / Z`. So parameters stay tied, and any update stays normalised.
     """
+    require_nonzero(circuit, "cannot be normalised")
+    return with_structure(circuit, divided=True)
+
+
+def require_nonzero(circuit: Circuit, consequence: str) -> None:
     require_circuit(circuit)
     if not any(len(part.edge_out) for part in circuit.structure.parts):
-        raise ValueError("The circuit is zero everywhere, so it cannot be normalised.")
-    return with_structure(circuit, divided=True)
+        raise ValueError(f"The circuit is zero everywhere, so it {consequence}.")
 
 
 def undivided(circuit: Circuit) -> Circuit:

@@ -1,0 +1,133 @@
+"""Entropy and divergence, in nats: exact where determinism allows, and estimated on request."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxpc.circuit.budget import MAX_BYTES, Budget
+from jaxpc.circuit.circuit import Circuit, float_dtype, require_circuit, with_structure
+from jaxpc.circuit.derivations import count_derivations
+from jaxpc.circuit.expand import expand
+from jaxpc.circuit.properties import require_deterministic
+from jaxpc.engine.evaluate import log_mass
+from jaxpc.errors import StructureError
+from jaxpc.inference.likelihood import log_prob
+from jaxpc.inference.sampling import sample
+from jaxpc.inference.tilts import Tilt, TiltedWeights, host_leaf, tilt_leaf
+from jaxpc.transforms.multiply import multiply
+from jaxpc.transforms.normalize import require_nonzero
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo mean and its standard error."""
+
+    value: Float[Array, ""]
+    standard_error: Float[Array, ""]
+
+
+def entropy(circuit: Circuit, *, max_bytes: float = MAX_BYTES) -> Float[Array, ""]:
+    """The entropy of `f / Z`; differential entropy in real variables.
+
+    Raises:
+        StructureError: If the circuit is not known to be deterministic: the query is then hard.
+    """
+    require_deterministic(circuit, "The entropy", "`estimate_entropy` gives a Monte Carlo estimate")
+    require_nonzero(circuit, "has no entropy")
+    if not circuit.categories.all():
+        return _cross_entropy(circuit, circuit, max_bytes)
+    return _finite_entropy(circuit)
+
+
+def kl_divergence(p: Circuit, q: Circuit, *, max_bytes: float = MAX_BYTES) -> Float[Array, ""]:
+    """`KL(p || q)` of the normalised circuits, through their product, so on any two vtrees.
+
+    It is infinite if `p` has mass where `q` has none. Where `p` has mass is judged by the zeros
+    that it was built with, not by values that are traced or that training drove to 0.
+
+    Raises:
+        StructureError: If either circuit is not known to be deterministic.
+    """
+    _require_same_variables(p, q)
+    way_out = "`estimate_kl_divergence` gives a Monte Carlo estimate"
+    for circuit in (p, q):
+        require_deterministic(circuit, "The KL divergence", way_out)
+    return _cross_entropy(p, q, max_bytes) - entropy(p, max_bytes=max_bytes)
+
+
+def estimate_entropy(key: PRNGKeyArray, circuit: Circuit, *, samples: int = 10_000) -> Estimate:
+    """An unbiased estimate of the entropy of any circuit. Its gradient is not the entropy's."""
+    return _mean(-log_prob(circuit, sample(key, circuit, samples)))
+
+
+def estimate_kl_divergence(
+    key: PRNGKeyArray, p: Circuit, q: Circuit, *, samples: int = 10_000
+) -> Estimate:
+    """An unbiased estimate of `KL(p || q)` for any circuits. Its gradient is not the KL's."""
+    _require_same_variables(p, q)
+    x = sample(key, p, samples)
+    return _mean(log_prob(p, x) - log_prob(q, x))
+
+
+def _mean(terms: Array) -> Estimate:
+    if len(terms) < 2:
+        raise ValueError("An estimate with a standard error needs at least 2 samples.")
+    error = terms.std(ddof=1) / len(terms) ** 0.5
+    return Estimate(terms.mean(), jnp.where(jnp.isinf(terms.mean()), 0, error))
+
+
+def _require_same_variables(p: Circuit, q: Circuit) -> None:
+    require_circuit(p)
+    require_circuit(q)
+    if not np.array_equal(p.variables, q.variables):
+        raise StructureError("A divergence needs two circuits over the same variables.")
+
+
+@jax.jit
+def _finite_entropy(circuit: Circuit) -> Array:
+    structure = with_structure(circuit, unit_mass=False).structure
+
+    def tilted_mass(tilt: Tilt) -> Array:
+        weights = tuple(TiltedWeights(bank, tilt, True) for bank in circuit.weights)
+        leaves = tuple(tilt_leaf(leaf, tilt, True) for leaf in circuit.leaves)
+        return log_mass(Circuit(weights, leaves, structure))
+
+    mass, slope = jax.value_and_grad(tilted_mass)(jnp.zeros(2, float_dtype(circuit)))
+    return mass - slope[0]
+
+
+def _cross_entropy(p: Circuit, q: Circuit, max_bytes: float) -> Array:
+    p, q = (with_structure(circuit, divided=False) for circuit in (p, q))
+    product = multiply(p, q, max_bytes=max_bytes)
+    budget = Budget(max_bytes, "Comparing the circuits' supports")
+
+    def derivations(circuit: Circuit) -> int:
+        graphs = (expand(circuit, part, budget) for part in circuit.structure.parts)
+        return sum(count_derivations(circuit, graph)[0] for graph in graphs)
+
+    # Counts are exact, whereas a mass outside the support of q could be lost in rounding.
+    if derivations(product) != derivations(p):
+        return jnp.array(jnp.inf, float_dtype(product))
+    slope = _tilted_slope(product, len(p.weights), len(p.leaves))
+    return jnp.where(slope[1] > 0, jnp.inf, log_mass(q) - slope[0])
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _tilted_slope(product: Circuit, own_weights: int, own_leaves: int) -> Tilt:
+    """Tilts the second operand of a product, whose banks follow the first's."""
+
+    def tilted_mass(tilt: Tilt) -> Array:
+        weights = tuple(
+            bank if i < own_weights else TiltedWeights(bank, tilt, False)
+            for i, bank in enumerate(product.weights)
+        )
+        leaves = tuple(
+            host_leaf(leaf, tilt) if i < own_leaves else tilt_leaf(leaf, tilt, False)
+            for i, leaf in enumerate(product.leaves)
+        )
+        return log_mass(Circuit(weights, leaves, product.structure))
+
+    return jax.grad(tilted_mass)(jnp.zeros(2, float_dtype(product)))
