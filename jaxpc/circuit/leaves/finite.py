@@ -1,0 +1,120 @@
+"""Families over finitely many values."""
+
+import dataclasses
+import numbers
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.special import gammaln
+
+from jaxpc.circuit.leaves.base import FiniteLeaf, parameter
+from jaxpc.circuit.weights import Weights
+from jaxpc.structure.frozen import Constant
+
+
+class Categorical(FiniteLeaf):
+    """Any distribution over 0..categories-1."""
+
+    probs: Weights
+
+    def log_table(self) -> Float[Array, "*units categories"]:
+        return self.probs.log_weights()
+
+    @property
+    def categories(self) -> int:
+        return self.probs.logits.shape[-1]
+
+    @property
+    def normalized(self) -> bool:
+        return self.probs.normalized
+
+    def nonzero(self) -> np.ndarray | None:
+        return self.probs.nonzero()
+
+
+class Indicator(FiniteLeaf):
+    """A logical leaf: 1 on a fixed set of values and 0 elsewhere. It has no parameters."""
+
+    allowed: Constant = eqx.field(static=True)
+
+    def log_table(self) -> Float[Array, "*units categories"]:
+        return jnp.where(self.allowed.array, 0.0, -jnp.inf)
+
+    @property
+    def categories(self) -> int:
+        return self.allowed.array.shape[-1]
+
+    @property
+    def normalized(self) -> bool:
+        return False
+
+    def nonzero(self) -> np.ndarray:
+        return self.allowed.array
+
+
+class _Successes(FiniteLeaf):
+    """The number of successes in `categories - 1` trials."""
+
+    logits: Float[Array, "*units"]
+
+    def log_table(self) -> Float[Array, "*units categories"]:
+        wins = np.arange(self.categories)
+        losses, logits = wins[::-1], jnp.asarray(self.logits)[..., None]
+        ways = gammaln(self.categories) - gammaln(wins + 1) - gammaln(losses + 1)
+        table = jnp.asarray(ways, logits.dtype)
+        for count, sign in (wins, 1), (losses, -1):
+            # EM without a prior can reach an infinite logit, and 0 * inf is NaN.
+            log_chance = jnp.where(count > 0, jax.nn.log_sigmoid(sign * logits), 0)
+            table = table + count.astype(logits.dtype) * log_chance
+        return table
+
+    def statistics(self, x: Float[Array, "..."]) -> Float[Array, "... 2"]:
+        return jnp.stack([x, self.categories - 1 - x], -1)
+
+    def maximize(
+        self, counts: Float[Array, "*units"], totals: Float[Array, "*units 2"], pseudocount: float
+    ) -> Self:
+        """The prior is `pseudocount` more successes and as many more failures."""
+        logs = jnp.log(totals + pseudocount)
+        return dataclasses.replace(self, logits=logs[..., 0] - logs[..., 1])
+
+
+class Bernoulli(_Successes):
+    """Distributions over 0 and 1, held as the log odds of 1."""
+
+    @classmethod
+    def from_probs(cls, probs: ArrayLike) -> Self:
+        """From each unit's probability of 1. For exactly 0 or 1, use categorical leaves."""
+        return cls(_log_odds(probs))
+
+    @property
+    def categories(self) -> int:
+        return 2
+
+
+class Binomial(_Successes):
+    """Distributions over 0..trials with one parameter each, the log odds of a success."""
+
+    trials: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.trials, numbers.Integral) or self.trials < 1:
+            raise ValueError(f"trials must be a positive integer, not {self.trials!r}.")
+
+    @classmethod
+    def from_probs(cls, probs: ArrayLike, trials: int) -> Self:
+        """From each unit's probability of a success in one trial."""
+        return cls(_log_odds(probs), int(trials) if isinstance(trials, np.integer) else trials)
+
+    @property
+    def categories(self) -> int:
+        return self.trials + 1
+
+
+def _log_odds(probs: ArrayLike) -> Float[Array, "..."]:
+    domain = "strictly between 0 and 1; only categorical leaves hold exact zeros"
+    return parameter(probs, "probs", domain, lambda xp, p: xp.log(p) - xp.log1p(-p))
