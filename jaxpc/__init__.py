@@ -1,7 +1,7 @@
 """Probabilistic circuits in JAX: restructure them, multiply them, and reduce their depth."""
 
+from jaxpc import nodes as nodes
 from jaxpc.circuit import leaves as leaves
-from jaxpc.circuit import nodes as nodes
 from jaxpc.circuit.circuit import Circuit as Circuit
 from jaxpc.circuit.from_nodes import from_nodes as from_nodes
 from jaxpc.circuit.properties import assume_deterministic as assume_deterministic
@@ -32,6 +32,11 @@ from jaxpc.inference.modes import mode as mode
 from jaxpc.inference.posteriors import marginals as marginals
 from jaxpc.inference.posteriors import moments as moments
 from jaxpc.inference.sampling import sample as sample
+from jaxpc.io.psdd import read_psdd as read_psdd
+from jaxpc.io.sdd import from_pysdd as from_pysdd
+from jaxpc.io.sdd import read_sdd as read_sdd
+from jaxpc.io.vtree import read_vtree as read_vtree
+from jaxpc.io.vtree import write_vtree as write_vtree
 from jaxpc.models.hmm import hmm as hmm
 from jaxpc.models.mixture import mixture as mixture
 from jaxpc.models.random import random_circuit as random_circuit

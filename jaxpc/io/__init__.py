@@ -1,0 +1,1 @@
+"""Circuits, vtrees and grammars in files."""

@@ -1,0 +1,158 @@
+"""What .vtree, .psdd, .sdd, .nnf and .jpc share: a header, then a node a line, children first."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Generic, Self, TypeVar
+
+from jaxpc.errors import FormatError
+from jaxpc.io.files import FileTooLargeError, PathLike, read_lines
+
+T = TypeVar("T")
+
+MAX_COUNT = 2**31 - 1
+_HEADERS = ("vtree", "psdd", "sdd", "nnf", "jpc")
+
+
+class Listing(Generic[T]):
+    """The nodes of a file. In its `with` block, a FormatError gains the file's name and line.
+
+    Attributes:
+        header: The numbers in the header, if there is one.
+        line: The number of the current line, or 0 if a fault belongs to none.
+    """
+
+    def __init__(self, path: PathLike, name: str, max_bytes: float) -> None:
+        self.path, self.name, self.max_bytes = os.fspath(path), name, max_bytes
+        self.header: list[int] = []
+        self.line = 0
+        self._nodes: dict[int, T] = {}
+        self._unused: dict[int, int] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, FormatError):
+            where = f"{self.path}, line {self.line}" if self.line else self.path
+            error.args = (f"{where}: {error}",)
+
+    def __iter__(self) -> Iterator[tuple[str, list[str]]]:
+        """Each node's letter and its other fields. Afterwards `line` is the last node's."""
+        last = 0
+        for number, text in enumerate(read_lines(self.path, self.max_bytes), 1):
+            kind, *fields = text.split() or ["c"]
+            if kind[0] == "c":
+                continue
+            self.line = number
+            if kind in _HEADERS:
+                self._read_header(kind, fields, late=bool(last or self.header))
+            else:
+                yield kind, fields
+                last = number
+            self.line = 0
+        self.line = last
+        if not last:
+            raise FormatError(f"the file has no nodes, so it is not a .{self.name} file.")
+
+    def _read_header(self, kind: str, fields: list[str], late: bool) -> None:
+        if kind != self.name:
+            raise FormatError(f"this is a .{kind} file, not a .{self.name}. Use `read_{kind}`.")
+        if late:
+            raise FormatError("a header must come once, before the nodes.")
+        self.header = [integer(field) for field in fields]
+        if (count := max(self.header, default=0)) > MAX_COUNT:
+            raise FileTooLargeError(f"the header counts {count:,}; the limit is {MAX_COUNT:,}.")
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    def define(self, name: str | int, node: T) -> None:
+        if (number := integer(name)) in self._nodes:
+            raise FormatError(f"node {number} is defined twice.")
+        self._nodes[number] = node
+        self._unused[number] = self.line
+
+    def child(self, name: str) -> T:
+        if (number := integer(name)) not in self._nodes:
+            raise FormatError(f"node {number} is not defined on an earlier line.")
+        self._unused.pop(number, None)
+        return self._nodes[number]
+
+    def root(self, *, counted: bool = False) -> T:
+        """The last node. `counted` says that this format's headers are usually right.
+
+        A file that has lost its end is still a list of nodes. A wrong count does not show the loss,
+        and nor does a node without a parent, but the two together do.
+        """
+        last = next(reversed(self._nodes))
+        if self.header and self.header[0] > len(self):
+            shortfall = f"it has {len(self):,} of the {self.header[0]:,} nodes in its header"
+            if len(self._unused) > 1:
+                number, line = next(iter(self._unused.items()))
+                raise FormatError(
+                    f"the file seems cut short: {shortfall}, and nothing uses node {number} of "
+                    f"line {line}. If it is whole, correct the header."
+                )
+            if counted:
+                warnings.warn(f"{self.path} may be cut short: {shortfall}.", stacklevel=3)
+        return self._nodes[last]
+
+
+def unknown_kind(kind: str, known: str) -> FormatError:
+    return FormatError(f"a node starts with one of {', '.join(known)}, not {kind[:20]!a}.")
+
+
+def expect(fields: list[str], layout: str) -> list[str]:
+    """The fields, if there is one for each comma-separated name in `layout`."""
+    if len(fields) != layout.count(",") + 1:
+        raise FormatError(f"expected the fields ({layout}), but found {len(fields)} fields.")
+    return fields
+
+
+def counted_fields(fields: list[str], at: int, width: int) -> list[str]:
+    """The fields after position `at`, which says how many groups of `width` they make."""
+    if len(fields) <= at:
+        raise FormatError("the line ends before its count of children.")
+    count, rest = integer(fields[at]), fields[at + 1 :]
+    if count * width != len(rest):
+        raise FormatError(
+            f"the count {count} calls for {count * width} more fields, but {len(rest)} follow."
+        )
+    return rest
+
+
+def integer(field: str | int) -> int:
+    try:
+        return int(field)
+    except ValueError:
+        raise FormatError(f"{str(field)[:20]!a} is not an integer.") from None
+
+
+def variable(field: str | int) -> int:
+    """Files count variables from 1, and jaxpc from 0."""
+    if not 1 <= (number := integer(field)) <= MAX_COUNT:
+        raise FormatError(f"variables run from 1 to {MAX_COUNT:,}, so {number} is not one.")
+    return number - 1
+
+
+def literal(field: str | int) -> tuple[int, bool]:
+    number = integer(field)
+    return variable(abs(number)), number > 0
+
+
+def log_weight(field: str) -> float:
+    try:
+        value = float(field)
+    except ValueError:
+        hint = " Write decimals with a point." if "," in field else ""
+        raise FormatError(f"{field[:30]!a} is not a number.{hint}") from None
+    if not value < math.inf or (value == -math.inf and "inf" not in field.lower()):
+        raise FormatError(f"{field[:30]!a} is not the logarithm of a weight.")
+    return value
+
+
+def log_total(logs: Sequence[float]) -> float:
+    top = max(logs, default=-math.inf)
+    return top + math.log(sum([math.exp(each - top) for each in logs])) if top > -math.inf else top
