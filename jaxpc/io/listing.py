@@ -80,13 +80,15 @@ class Listing(Generic[T]):
         self._unused.pop(number, None)
         return self._nodes[number]
 
-    def root(self, *, counted: bool = False) -> T:
-        """The last node. `counted` says that this format's headers are usually right.
+    def root(self) -> T:
+        return next(reversed(self._nodes.values()))
 
-        A file that has lost its end is still a list of nodes. A wrong count does not show the loss,
-        and nor does a node without a parent, but the two together do.
+    def check_count(self) -> None:
+        """Looks for signs that the file has lost its end, which leaves a valid list of nodes.
+
+        Wrong counts are common and so are unused nodes, but not the two together. Only a .psdd's
+        count says nothing: most writers add the elements to it.
         """
-        last = next(reversed(self._nodes))
         if self.header and self.header[0] > len(self):
             shortfall = f"it has {len(self):,} of the {self.header[0]:,} nodes in its header"
             if len(self._unused) > 1:
@@ -95,9 +97,7 @@ class Listing(Generic[T]):
                     f"the file seems cut short: {shortfall}, and nothing uses node {number} of "
                     f"line {line}. If it is whole, correct the header."
                 )
-            if counted:
-                warnings.warn(f"{self.path} may be cut short: {shortfall}.", stacklevel=3)
-        return self._nodes[last]
+            warnings.warn(f"{self.path} may be cut short: {shortfall}.", stacklevel=3)
 
 
 def unknown_kind(kind: str, known: str) -> FormatError:

@@ -194,17 +194,22 @@ class _Diagram:
             source = "the vtree" if regions.given else "the file"
             raise FormatError(
                 f"the last node, the root, lacks variables {describe(np.array([*left_out]))} of "
-                f"{source}."
+                f"{source}. Is the file cut short?"
             )
-        edges, logs, totals = np.array(self.edges), np.array(self.logs), np.array(self.totals)
-        # Other nodes over all the variables are unused. They go, since the root must be alone.
-        spare = (region == region[root]) & (np.arange(len(region)) != root)
-        live = (logs > -math.inf) & ~spare[edges[:, 0]]
-        edges, logs = edges[live], logs[live]
-        edges[:, 0] = (number := np.cumsum(~spare) - 1)[edges[:, 0]]
+        # Learners leave unused nodes in their files, whose weights must not become parameters.
+        used = np.zeros(len(region), bool)
+        used[root] = True
+        for (state, left, right), log in zip(self.edges[::-1], self.logs[::-1], strict=True):
+            if used[state] and right >= 0 and log > -math.inf:
+                used[left] = used[right] = True
+        edges, logs = np.array(self.edges), np.array(self.logs)
+        live = used[edges[:, 0]] & (logs > -math.inf)
+        edges, logs, number = edges[live], logs[live], np.cumsum(used) - 1
         inner = edges[:, 2] >= 0
-        edges[inner, 1:] = number[edges[inner, 1:]]
-        region, totals = region[~spare], totals[~spare]
+        edges[:, 0], edges[inner, 1:] = number[edges[:, 0]], number[edges[inner, 1:]]
+        kept, edges[~inner, 1] = np.unique(edges[~inner, 1], return_inverse=True)
+        units = np.array(self.units)[kept if len(kept) else [0]]
+        region, totals = region[used], np.array(self.totals)[used]
 
         if normalized := bool((np.abs(totals) <= ROUNDING).all()):
             logs = logs - totals[edges[:, 0]]
@@ -218,8 +223,8 @@ class _Diagram:
             region,
             np.column_stack([edges, np.where(free, np.cumsum(free) - 1, -1)]),
         )
-        support = np.array(self.units) > -math.inf
-        logits = jnp.asarray(np.where(support, self.units, 0), float)
+        support = units > -math.inf
+        logits = jnp.asarray(np.where(support, units, 0), float)
         leaf = Categorical(Weights(logits, None if support.all() else Constant(support)))
         structure = Structure((graph,), unit_mass=normalized)
         return Circuit((weights,) if free.any() else (), (leaf,), structure)

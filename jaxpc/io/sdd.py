@@ -50,7 +50,8 @@ def read_sdd(
             else:
                 raise unknown_kind(kind, "FTLD")
             file.define(fields[0], state)
-        return smoother.circuit(file.root(counted=True))
+        file.check_count()
+        return smoother.circuit(file.root())
 
 
 def from_pysdd(node: Any, *, max_bytes: float = MAX_FILE_BYTES) -> Circuit:

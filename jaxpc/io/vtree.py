@@ -34,12 +34,12 @@ def read_vtree(path: PathLike, *, max_bytes: float = MAX_FILE_BYTES) -> Vtree:
                 raise unknown_kind(kind, "LI")
             file.define(fields[0], len(rows) - 1)
             orphans[len(rows) - 1] = file.line
-        root = file.root(counted=True)
+        file.check_count()
         if len(orphans) > 1:
             file.line = min(orphans.values())
             raise FormatError("this node has no parent, yet is not the last one, the root.")
     left, right, variables = np.array(rows).T
-    return Vtree.from_children(left, right, variables, root)[0]
+    return Vtree.from_children(left, right, variables, file.root())[0]
 
 
 def write_vtree(path: PathLike, vtree: Vtree) -> None:
