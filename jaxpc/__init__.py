@@ -14,6 +14,8 @@ from jaxpc.circuit.to_nodes import to_nodes as to_nodes
 from jaxpc.errors import FormatError as FormatError
 from jaxpc.errors import StructureError as StructureError
 from jaxpc.errors import TooLargeError as TooLargeError
+from jaxpc.inference.counting import derivation_count as derivation_count
+from jaxpc.inference.counting import model_count as model_count
 from jaxpc.inference.expectations import expectation as expectation
 from jaxpc.inference.expectations import log_conditional as log_conditional
 from jaxpc.inference.expectations import log_expectation as log_expectation
@@ -37,6 +39,12 @@ from jaxpc.io.sdd import from_pysdd as from_pysdd
 from jaxpc.io.sdd import read_sdd as read_sdd
 from jaxpc.io.vtree import read_vtree as read_vtree
 from jaxpc.io.vtree import write_vtree as write_vtree
+from jaxpc.models.automata.automaton import Automaton as Automaton
+from jaxpc.models.automata.automaton import dfa as dfa
+from jaxpc.models.automata.automaton import regex as regex
+from jaxpc.models.grammars.grammar import Grammar as Grammar
+from jaxpc.models.grammars.pcfg import pcfg as pcfg
+from jaxpc.models.grammars.pcfg import pcfg_grammar as pcfg_grammar
 from jaxpc.models.hmm import hmm as hmm
 from jaxpc.models.mixture import mixture as mixture
 from jaxpc.models.random import random_circuit as random_circuit
@@ -62,3 +70,4 @@ from jaxpc.transforms.plan import Plan as Plan
 from jaxpc.transforms.plan import plan as plan
 from jaxpc.transforms.restructure import reduce_depth as reduce_depth
 from jaxpc.transforms.restructure import restructure as restructure
+from jaxpc.transforms.support import support as support

@@ -1,0 +1,1 @@
+"""Context-free grammars, and their circuits (paper, section 4.2)."""

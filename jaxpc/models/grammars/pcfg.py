@@ -1,0 +1,140 @@
+"""A grammar's strings of one length, as a circuit."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpc.circuit.budget import MAX_BYTES, Budget
+from jaxpc.circuit.circuit import Circuit, Structure, require_circuit
+from jaxpc.circuit.leaves import Indicator
+from jaxpc.circuit.weights import AbstractWeights, FixedWeights, Weights
+from jaxpc.errors import StructureError
+from jaxpc.models.arguments import check_count
+from jaxpc.models.grammars.chart import chart_graph
+from jaxpc.models.grammars.formula import ONE, Formula, replay
+from jaxpc.models.grammars.grammar import Grammar
+from jaxpc.models.grammars.normal_form import normal_form
+from jaxpc.models.tokens import Vocabulary, check_index, checked_vocabulary
+from jaxpc.structure.frozen import Constant
+
+# Weights that add to 1 this nearly are probabilities. Any others are kept as they are.
+_ROUNDING = 1e-6
+
+
+class RuleWeights(AbstractWeights):
+    """The weights of a grammar's normal form, computed from those of the rules as written.
+
+    Attributes:
+        rules: The parameters, grouped by left-hand side.
+        steps: The program that `replay` runs on them.
+        outputs: Which of its values are the weights.
+        text: The grammar that the circuit was built from.
+    """
+
+    rules: Weights
+    steps: Constant = eqx.field(static=True)
+    outputs: Constant = eqx.field(static=True)
+    text: str = eqx.field(static=True)
+
+    def log_weights(self) -> Float[Array, " weights"]:
+        return replay(self.steps.array, self.rules.log_weights())[self.outputs.array]
+
+    @property
+    def size(self) -> int:
+        return self.outputs.array.size
+
+
+def pcfg(
+    grammar: Grammar,
+    length: int,
+    vocabulary: Vocabulary | None = None,
+    *,
+    end_token: int | None = None,
+    padded: bool = False,
+    max_bytes: float = MAX_BYTES,
+) -> Circuit:
+    """The total weight of the derivations of each string of `length` tokens (paper, section 4.2).
+
+    The circuit is contiguous, has O(rules * length^3) edges, and is not normalised. Its parameters
+    are the weights of the rules as written, and stay probabilities in training if they start so.
+    A grammar without weights has no parameters, and counts derivations.
+
+    Args:
+        grammar: Any grammar in which each string has a finite weight.
+        length: The number of variables.
+        vocabulary: The string of each token. A terminal is one token. By default,
+            `grammar.terminals`, which an `end_token` may follow as one more.
+        end_token: If given, a string of any length below `length` is followed by this token.
+        padded: Whether only the end token may come after the end token, rather than any.
+        max_bytes: The limit on the memory of building the circuit.
+
+    Raises:
+        StructureError: If cycles of unit or empty rules give some string an infinite weight.
+    """
+    if not isinstance(grammar, Grammar):
+        raise TypeError(f"Expected a Grammar, not {type(grammar).__name__}: see `from_string`.")
+    check_count(length, "length")
+    budget = Budget(max_bytes, f"This grammar at length {length:,}")
+    leaf = _terminals(grammar, vocabulary, end_token, padded, budget)
+    start, binary, lexical, formula = normal_form(grammar, end_token is not None)
+    outputs = np.setdiff1d(np.concatenate([binary[:, -1], lexical[:, -1]]), [ONE])
+    for rules in (binary, lexical):
+        rules[:, -1] = np.where(rules[:, -1] == ONE, -1, np.searchsorted(outputs, rules[:, -1]))
+    graph = chart_graph(start, binary, lexical, int(length), budget)
+    return Circuit(_banks(grammar, formula, outputs), (leaf,), Structure((graph,)))
+
+
+def pcfg_grammar(circuit: Circuit) -> Grammar:
+    """The weighted grammar in a circuit from `pcfg`, or in a product, with its current weights."""
+    require_circuit(circuit)
+    banks = [bank for bank in circuit.weights if isinstance(bank, RuleWeights)]
+    if len(banks) != 1:
+        raise StructureError(f"The circuit holds {len(banks)} weighted grammars, not one.")
+    grammar = Grammar.from_string(banks[0].text)
+    weights = np.exp(np.asarray(jax.device_get(banks[0].rules.log_weights()), float)).tolist()
+    rules = (rule._replace(weight=w) for rule, w in zip(grammar.rules, weights, strict=True))
+    return dataclasses.replace(grammar, rules=tuple(rules))
+
+
+def _banks(grammar: Grammar, formula: Formula, outputs: np.ndarray) -> tuple[AbstractWeights, ...]:
+    if not grammar.is_weighted:
+        return (FixedWeights(Constant(formula.integers(outputs))),) if len(outputs) else ()
+    weights = np.array([rule.weight for rule in grammar.rules])
+    _, groups = np.unique([rule.left for rule in grammar.rules], return_inverse=True)
+    normalized = bool(np.all(np.abs(np.bincount(groups, weights) - 1) < _ROUNDING))
+    rules = Weights.from_probs(weights, "weights", normalized=normalized, groups=groups)
+    steps, positions = formula.program(outputs)
+    return (RuleWeights(rules, Constant(steps), Constant(positions), str(grammar)),)
+
+
+def _terminals(
+    grammar: Grammar,
+    vocabulary: Vocabulary | None,
+    end_token: int | None,
+    padded: bool,
+    budget: Budget,
+) -> Indicator:
+    """The tokens of each terminal, then those of the end and the padding."""
+    unit = {name: i for i, name in enumerate(grammar.terminals)}
+    if vocabulary is None:
+        vocabulary = [*unit, None] if end_token is not None else list(unit)
+    strings = checked_vocabulary(vocabulary)
+    budget.spend((len(unit) + 2) * len(strings))
+    allowed = np.zeros((len(unit) + 2 * (end_token is not None), len(strings)), bool)
+    if end_token is not None:
+        check_index(end_token, len(strings), "end_token")
+        strings[end_token] = None
+        allowed[-1] = not padded
+        allowed[-2:, end_token] = True
+    elif padded:
+        raise ValueError("`padded` needs an `end_token`.")
+    for token, string in enumerate(strings):
+        if string in unit:
+            allowed[unit[string], token] = True
+    if missing := [name for name, i in unit.items() if not allowed[i].any()]:
+        but = "" if end_token is None else ", apart from the end token"
+        raise ValueError(f"The terminal {missing[0]!r} is not in the vocabulary{but}.")
+    return Indicator(Constant(allowed if len(allowed) else np.zeros((1, len(strings)), bool)))

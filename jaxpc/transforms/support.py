@@ -1,0 +1,49 @@
+"""The logical circuit of where a circuit is positive."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxpc.circuit.budget import MAX_BYTES, Budget
+from jaxpc.circuit.circuit import Circuit, Structure, require_circuit
+from jaxpc.circuit.expand import expand
+from jaxpc.circuit.leaves import FiniteLeaf, Indicator
+from jaxpc.errors import StructureError
+from jaxpc.structure.frozen import Constant
+
+
+def support(circuit: Circuit, *, max_bytes: float = MAX_BYTES) -> Circuit:
+    """The logical circuit that is positive exactly where this one is (paper, section 3.4).
+
+    Sums become disjunctions and products conjunctions, with no parameters. If the circuit is
+    deterministic, the result is 0 or 1. If not, its value is the number of derivations of `x`.
+    Only the zeros that the circuit was built with count, so the result holds for all parameters.
+
+    Raises:
+        StructureError: If a variable has infinitely many values.
+    """
+    require_finite(circuit, "support")
+    budget = Budget(max_bytes, "The support")
+    graphs = [expand(circuit, part, budget) for part in circuit.structure.parts]
+    parts = tuple(
+        dataclasses.replace(g, edge_weight=np.zeros_like(g.edge_out), monomials=np.empty((1, 0)))
+        for g in graphs
+    )
+    leaves = tuple(_indicator(leaf) for leaf in circuit.leaves)  # type: ignore[arg-type]
+    return Circuit((), leaves, Structure(parts, deterministic=circuit.structure.deterministic))
+
+
+def require_finite(circuit: Circuit, query: str) -> None:
+    require_circuit(circuit)
+    if (infinite := circuit.variables[circuit.categories == 0]).size:
+        raise StructureError(
+            f"{query} needs variables with finitely many values, but variable {infinite[0]} has "
+            "infinitely many."
+        )
+
+
+def _indicator(leaf: FiniteLeaf) -> Indicator:
+    if (allowed := leaf.nonzero()) is None:
+        allowed = np.ones(jax.eval_shape(type(leaf).log_table, leaf).shape, bool)
+    return Indicator(Constant(allowed))
