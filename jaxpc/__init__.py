@@ -34,6 +34,14 @@ from jaxpc.inference.modes import mode as mode
 from jaxpc.inference.posteriors import marginals as marginals
 from jaxpc.inference.posteriors import moments as moments
 from jaxpc.inference.sampling import sample as sample
+from jaxpc.learning.counts import Counts as Counts
+from jaxpc.learning.counts import expected_counts as expected_counts
+from jaxpc.learning.em import em_step as em_step
+from jaxpc.learning.em import em_update as em_update
+from jaxpc.learning.fit import History as History
+from jaxpc.learning.fit import fit_em as fit_em
+from jaxpc.learning.hclt import hclt as hclt
+from jaxpc.models.hidden_tree import quad_tree as quad_tree
 from jaxpc.io.psdd import read_psdd as read_psdd
 from jaxpc.io.sdd import from_pysdd as from_pysdd
 from jaxpc.io.sdd import read_sdd as read_sdd

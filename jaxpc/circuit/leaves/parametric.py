@@ -80,7 +80,7 @@ class Gaussian(ParametricLeaf):
 
 
 class Poisson(ParametricLeaf):
-    """Distributions over the counts 0, 1, 2, ... Their products and entropies have no closed form."""
+    """Distributions over 0, 1, 2, ... Their products and entropies have no closed form."""
 
     log_rate: Float[Array, "*units"]
     discrete: ClassVar[bool] = True
@@ -117,8 +117,9 @@ class Poisson(ParametricLeaf):
     def maximize(
         self, counts: Float[Array, "*units"], totals: Float[Array, "*units 1"], pseudocount: float
     ) -> Self:
-        """The prior adds `pseudocount` events, so that no rate is 0."""
-        return dataclasses.replace(self, log_rate=jnp.log((totals[..., 0] + pseudocount) / counts))
+        """The prior is `pseudocount` more observations of 1, so that no rate is 0."""
+        log_rate = jnp.log(totals[..., 0] + pseudocount) - jnp.log(counts + pseudocount)
+        return dataclasses.replace(self, log_rate=log_rate)
 
 
 def _stirling_remainder(x: Float[Array, "..."]) -> Float[Array, "..."]:

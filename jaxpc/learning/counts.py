@@ -1,0 +1,181 @@
+"""EM's E-step. Expected counts are the gradient of `log f` with respect to log weights."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxpc.circuit.circuit import Circuit, float_dtype, require_circuit
+from jaxpc.circuit.leaves import FiniteLeaf, Leaf, ParametricLeaf
+from jaxpc.circuit.logspace import finite_part
+from jaxpc.circuit.weights import Weights
+from jaxpc.engine.evaluate import Mask, Rows, log_mass, log_values
+from jaxpc.errors import StructureError
+from jaxpc.inference.evidence import evidence
+
+
+class Totals(NamedTuple):
+    """What `Leaf.maximize` takes."""
+
+    counts: Float[Array, "*units"]
+    statistics: Float[Array, "*units statistic"]
+
+
+class Counts(eqx.Module):
+    """Sums over rows. Add those of several batches with `+`, or of devices with `jax.lax.psum`.
+
+    Attributes:
+        banks: The expected counts for each group of a circuit's parameters.
+        log_likelihood: The sum of the rows' log-likelihoods.
+        rows: The number of rows.
+    """
+
+    banks: tuple[Array | Totals, ...]
+    log_likelihood: Float[Array, ""]
+    rows: Float[Array, ""]
+
+    def __add__(self, other: Self) -> Self:
+        return jax.tree.map(jnp.add, self, other)
+
+
+def expected_counts(circuit: Circuit, x: ArrayLike, observed: ArrayLike | None = None) -> Counts:
+    """How often each weight and leaf is expected to be used, in one pass up and one down.
+
+    Rows of probability 0 add no counts, and make the log-likelihood -inf.
+
+    Raises:
+        StructureError: If EM does not apply, as to a product of two trainable circuits.
+    """
+    require_fittable(circuit)
+    given = evidence(circuit, x, observed)
+    return count_rows(circuit, given.x, given.observed, None)[0]
+
+
+@jax.jit
+def count_rows(
+    circuit: Circuit, x: Rows, observed: Mask, real: Bool[Array, " row"] | None
+) -> tuple[Counts, Float[Array, " row"]]:
+    """The counts of the `real` rows, and every row's log-likelihood."""
+    values, pullback = jax.vjp(lambda free: log_values(free, x, observed), _freed(circuit))
+    real = jnp.ones(len(x), bool) if real is None else real
+    [flows] = pullback((real & (values > -jnp.inf)).astype(values.dtype))
+    banks: list[Array | Totals] = []
+    for own, flow in zip(
+        circuit.weights + circuit.leaves, flows.weights + flows.leaves, strict=True
+    ):
+        if _has_own_update(own):
+            banks.append(flow.totals(own))
+        elif isinstance(flow, _Counted):
+            banks += [each.logits for each in trainable(flow.source)]
+        else:
+            banks += [each.logits for each in trainable(flow)]
+    values = values - log_divisor(circuit)
+    total = jnp.where(real, values, 0).sum()
+    return Counts(tuple(banks), total, real.sum().astype(values.dtype)), values
+
+
+def log_divisor(circuit: Circuit) -> Float[Array, ""] | float:
+    """Weights that do not add to 1 stand for `f / Z`. After one step they do add to 1."""
+    free = any(isinstance(each, Weights) and not each.normalized for each in trainable(circuit))
+    return finite_part(log_mass(circuit)) if free else 0.0
+
+
+def is_trainable(node: Any) -> bool:
+    """Whether EM updates this part of a pytree as one group."""
+    return isinstance(node, Weights) or _has_own_update(node)
+
+
+def trainable(tree: Any) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=is_trainable)
+
+
+def require_fittable(circuit: Circuit) -> None:
+    require_circuit(circuit)
+    if not circuit.structure.generative:
+        raise StructureError(
+            "EM does not apply to a product of two trainable circuits, whose mass depends on both. "
+            "Train it by gradients of `log_prob`, or fit each circuit before multiplying."
+        )
+    for bank in circuit.weights + circuit.leaves:
+        if not all(map(is_trainable, trainable(bank))):
+            raise StructureError(
+                f"{type(bank).__name__} defines no `maximize`, so EM cannot fit its parameters. "
+                "Define `statistics` and `maximize`, or train the circuit by gradients."
+            )
+    if not trainable(circuit):
+        raise StructureError("The circuit has no parameters to fit.")
+
+
+def _has_own_update(node: Any) -> bool:
+    return isinstance(node, Leaf) and type(node).maximize is not Leaf.maximize
+
+
+class _Counted(FiniteLeaf):
+    """A finite leaf with free log probabilities, which is still known to add to 1 if it did.
+
+    A missing value then adds no counts. Filling it in would only pull toward the old parameters.
+    """
+
+    source: Any
+    values: int = eqx.field(static=True)
+    unit_mass: bool = eqx.field(static=True)
+
+    def log_table(self) -> Float[Array, "*units categories"]:
+        return self.source.log_table() if isinstance(self.source, FiniteLeaf) else self.source
+
+    @property
+    def categories(self) -> int:
+        return self.values
+
+    @property
+    def normalized(self) -> bool:
+        return self.unit_mass
+
+    def totals(self, leaf: Leaf) -> Totals:
+        statistics = leaf.statistics(jnp.arange(self.values, dtype=self.source.dtype))
+        return Totals(self.source.sum(-1), (self.source[..., None] * statistics).sum(-2))
+
+
+class _Probed(ParametricLeaf):
+    """Adds `<probe, (1, statistics)>` to a log density: its gradient at 0 is their expectation."""
+
+    leaf: ParametricLeaf
+    probe: tuple[Float[Array, "*units"], ...]
+
+    def log_density(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        leaf = jax.lax.stop_gradient(self.leaf)
+        statistics = leaf.statistics(x)
+        tilt = sum(each * statistics[..., i] for i, each in enumerate(self.probe[1:]))
+        return leaf.log_density(x) + self.probe[0] + tilt
+
+    def accepts(self, x: Float[Array, "..."]) -> Bool[Array, "..."]:
+        return self.leaf.accepts(x)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.leaf.sample(key)
+
+    def totals(self, leaf: Leaf) -> Totals:
+        return Totals(self.probe[0], jnp.stack(self.probe[1:], -1))
+
+
+def _freed(circuit: Circuit) -> Circuit:
+    """The same function, of parameters whose gradients are expected counts."""
+
+    def free_weights(tree: Any) -> Any:
+        return jax.tree.map(Weights.unnormalized, tree, is_leaf=is_trainable)
+
+    def free_leaf(leaf: Any) -> Leaf:
+        if not trainable(leaf):
+            return leaf
+        if isinstance(leaf, FiniteLeaf):
+            source = leaf.log_table() if _has_own_update(leaf) else free_weights(leaf)
+            return _Counted(source, leaf.categories, leaf.normalized)
+        zeros = jnp.zeros(np.shape(jax.tree.leaves(leaf)[0]), float_dtype(circuit))
+        width = jax.eval_shape(type(leaf).statistics, leaf, zeros).shape[-1]
+        return _Probed(leaf, (zeros,) * (1 + width))
+
+    leaves = tuple(map(free_leaf, circuit.leaves))
+    return Circuit(free_weights(circuit.weights), leaves, circuit.structure)

@@ -1,0 +1,141 @@
+"""EM's M-step, and a whole step."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpc.circuit.circuit import Circuit
+from jaxpc.circuit.leaves import Gaussian, Leaf
+from jaxpc.circuit.weights import Weights, is_traced
+from jaxpc.engine.evaluate import Mask, Rows
+from jaxpc.inference.evidence import evidence
+from jaxpc.learning.counts import (
+    Counts,
+    Totals,
+    count_rows,
+    is_trainable,
+    require_fittable,
+    trainable,
+)
+from jaxpc.models.arguments import unit_shape
+
+MIN_STD = 1e-6
+
+
+def em_step(
+    circuit: Circuit,
+    x: ArrayLike,
+    observed: ArrayLike | None = None,
+    *,
+    pseudocount: float = 0.0,
+    min_std: float = MIN_STD,
+) -> tuple[Circuit, Float[Array, ""]]:
+    """One step of EM on a batch: `em_update` from its `expected_counts`. It is pure and jitted.
+
+    The step raises the sum of `log f(x)`, over parameters in which every sum's weights add to 1.
+    For most circuits that is the likelihood. For a grammar it is the probability of the string
+    among those of every length, and for a model times a constraint it is the model's probability
+    of `x`: neither is divided by the mass. Weights that do not add to 1 start from `f / Z`.
+
+    Returns:
+        The new circuit, and the mean log-likelihood of the rows under the *old* one.
+
+    Raises:
+        StructureError: If EM does not apply, as to a product of two trainable circuits.
+    """
+    require_fittable(circuit)
+    check_prior(pseudocount, min_std)
+    given = evidence(circuit, x, observed)
+    if not len(given.x):
+        raise ValueError("EM needs at least one row of data.")
+    return _step(circuit, given.x, given.observed, pseudocount, min_std)
+
+
+def em_update(
+    circuit: Circuit, counts: Counts, *, pseudocount: float = 0.0, min_std: float = MIN_STD
+) -> Circuit:
+    """The parameters that best explain `counts`. Exact zeros stay, and so does whatever is unused.
+
+    Args:
+        circuit: A circuit with the parameters that the counts were taken under.
+        counts: From `expected_counts`.
+        pseudocount: Added to the count of every weight and category that is not an exact zero.
+            Without it, one that the data never uses gets probability 0, as a logit of -inf.
+        min_std: No Gaussian gets a smaller standard deviation. Without a floor, one that settles
+            on a single value has infinite density.
+    """
+    require_fittable(circuit)
+    check_prior(pseudocount, min_std)
+    if not isinstance(counts, Counts):
+        raise TypeError(f"Expected the result of `expected_counts`, not {type(counts).__name__}.")
+    if list(map(_shape, trainable(circuit))) != list(map(_shape, counts.banks)):
+        raise ValueError("These counts were taken for a circuit with other parameters.")
+    return maximize(circuit, counts, pseudocount, min_std)
+
+
+def check_prior(pseudocount: Any, min_std: Any) -> None:
+    if not is_traced(pseudocount) and not 0 <= _number(pseudocount) < np.inf:
+        raise ValueError(f"pseudocount must be a non-negative number, not {pseudocount!r}.")
+    if not is_traced(min_std) and not 0 < _number(min_std) < np.inf:
+        raise ValueError(f"min_std must be a positive number, not {min_std!r}.")
+
+
+@jax.jit
+def maximize(circuit: Circuit, counts: Counts, pseudocount: float, min_std: float) -> Circuit:
+    banks, treedef = jax.tree.flatten(circuit, is_leaf=is_trainable)
+    updated = [
+        _weights(bank, own, pseudocount)
+        if isinstance(bank, Weights)
+        else _leaf(bank, own, pseudocount, min_std)
+        for bank, own in zip(banks, counts.banks, strict=True)
+    ]
+    return jax.tree.unflatten(treedef, updated)
+
+
+@jax.jit
+def _step(
+    circuit: Circuit, x: Rows, observed: Mask, pseudocount: float, min_std: float
+) -> tuple[Circuit, Array]:
+    counts, _ = count_rows(circuit, x, observed, None)
+    return maximize(circuit, counts, pseudocount, min_std), counts.log_likelihood / counts.rows
+
+
+def _weights(bank: Weights, counts: Any, pseudocount: float) -> Weights:
+    if bank.groups is None:
+        used = counts.sum(-1, keepdims=True) > 0
+    else:
+        groups = bank.groups.array
+        used = jax.ops.segment_sum(counts, groups, int(groups.max(initial=-1)) + 1)[groups] > 0
+    support = True if bank.support is None else bank.support.array
+    logs = jnp.where(used, jnp.log(counts + pseudocount), bank.logits)
+    logs = bank.log_normalize(jnp.where(support, logs, -jnp.inf))
+    logits = jnp.where(support, logs, bank.logits).astype(bank.logits.dtype)
+    return dataclasses.replace(bank, logits=logits)
+
+
+def _leaf(leaf: Leaf, totals: Any, pseudocount: float, min_std: float) -> Leaf:
+    best = leaf.maximize(totals.counts, totals.statistics, pseudocount)
+    if isinstance(best, Gaussian):
+        best = dataclasses.replace(best, log_std=jnp.maximum(best.log_std, jnp.log(min_std)))
+
+    def unless_unused(new: Array, old: Array) -> Array:
+        used = (totals.counts > 0).reshape(
+            totals.counts.shape + (1,) * (new.ndim - totals.counts.ndim)
+        )
+        return jnp.where(used, new, old).astype(old.dtype)
+
+    return jax.tree.map(unless_unused, best, leaf)
+
+
+def _shape(bank: Any) -> tuple[int, ...]:
+    if isinstance(bank, Leaf):
+        return unit_shape(bank)
+    return (bank.counts if isinstance(bank, Totals) else getattr(bank, "logits", bank)).shape
+
+
+def _number(value: Any) -> float:
+    return float(value) if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" else np.nan

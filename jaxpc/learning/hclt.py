@@ -1,0 +1,156 @@
+"""Hidden Chow-Liu trees (Liu and Van den Broeck, 2021)."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxpc.circuit.circuit import Circuit
+from jaxpc.circuit.leaves import Bernoulli, Binomial, Categorical, Gaussian, Leaf, Poisson
+from jaxpc.circuit.weights import Weights
+from jaxpc.learning.chow_liu import discretize, mutual_information, spanning_tree
+from jaxpc.learning.data import Table, generator
+from jaxpc.models.arguments import check_count, unit_shape
+from jaxpc.models.hidden_tree import hidden_tree
+
+# A built-in class of leaves, or a function of a key, a column's observed values and `hidden`.
+Family = type[Leaf] | Callable[[PRNGKeyArray, np.ndarray, int], Leaf]
+
+_BUILT_IN = Categorical, Bernoulli, Binomial, Poisson, Gaussian
+# The tree and the starting parameters come from a sample of at most so many rows.
+_SAMPLE_ROWS = 2**15
+# Mutual information reads ordered values as so many quantiles, and all columns as so many values.
+_QUANTILES, _ALL_VALUES = 8, 2**12
+# Each number of categories is a bank of leaves, which the engine compiles for separately.
+_MOST_BANKS = 8
+NOISE = 1.0
+
+
+def hclt(
+    key: PRNGKeyArray,
+    data: Any,
+    *,
+    hidden: int,
+    categories: int | Sequence[int | None] | None = None,
+    families: Family | Sequence[Family] = Categorical,
+    observed: ArrayLike | None = None,
+) -> Circuit:
+    """A hidden Chow-Liu tree, ready for `fit_em`: one latent for each variable, linked as a tree.
+
+    Args:
+        key: For the starting parameters, which are scattered around the data's marginals.
+        data: `[rows, variables]`, in any form that `fit_em` takes. NaN marks a missing value.
+        hidden: The number of states of each latent.
+        categories: The number of values of all variables, or of each. It matters only to
+            categorical and binomial leaves. By default it is a column's largest value plus 1, and
+            at least 2; if that gives over eight different numbers, as for pixels, all take the
+            largest. Give it if later data may hold larger values.
+        families: The leaves of all variables, or of each: `Categorical`, `Bernoulli`, `Binomial`,
+            `Poisson` or `Gaussian` from `jaxpc.leaves`. For another family, give a function of a
+            key, a column's observed values and `hidden`, that returns `hidden` units.
+        observed: A boolean mask that broadcasts to `data`, false where a value is missing.
+    """
+    check_count(hidden, "hidden")
+    table = Table(data, observed, "data")
+    each = _per_variable(families, table.width, "families")
+    sizes = _categories(table, each, _per_variable(categories, table.width, "categories"))
+    table_key, leaf_key = jax.random.split(key)
+    rng = generator(leaf_key)
+    rows = np.sort(rng.choice(len(table), min(len(table), _SAMPLE_ROWS), replace=False))
+    x, mask = table.read(rows)
+
+    most = max(2, _ALL_VALUES // table.width)
+    codes, banks, bank = np.empty(x.shape, np.int16, "F"), {}, []  # type: ignore[var-annotated]
+    for column, family in enumerate(each):
+        values = np.where(mask[:, column], x[:, column].astype(float), np.nan)
+        bins = most if family is Categorical else min(most, _QUANTILES)
+        codes[:, column], seen = discretize(values, bins), values[mask[:, column]]
+        if family in _BUILT_IN:
+            kind: Hashable = family, sizes[column]
+            units = _start(rng, family, seen, sizes[column], hidden)
+        else:
+            units = _own_start(jax.random.fold_in(leaf_key, column), family, seen, hidden)
+            kind = jax.tree.structure(units), *map(np.shape, jax.tree.leaves(units))
+        banks.setdefault(kind, []).append(units)
+        bank.append(list(banks).index(kind))
+    leaves = [
+        jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields), float), *units)
+        for units in banks.values()
+    ]
+    parent = spanning_tree(mutual_information(codes))
+    return hidden_tree(table_key, parent, leaves, np.array(bank), hidden)
+
+
+def _per_variable(given: Any, variables: int, name: str) -> list:
+    each = list(given) if np.ndim(given) else [given] * variables
+    if len(each) != variables:
+        raise ValueError(f"{name} has {len(each)} entries for {variables} variables.")
+    return each
+
+
+def _categories(table: Table, families: list, given: list) -> list[int]:
+    """Each variable's number of values, or 0 if its family needs none. Checks every value."""
+    counted = np.array([family in (Categorical, Binomial) for family in families])
+    whole = counted | [family in (Bernoulli, Poisson) for family in families]
+    limit = np.array([2 if family is Bernoulli else np.inf for family in families])
+    for column in np.flatnonzero(counted):
+        if given[column] is not None:
+            check_count(given[column], "categories")
+            limit[column] = given[column]
+    largest = np.ones(table.width)
+    for start, x, _ in table.chunks():
+        x = x.astype(float)
+        if (bad := ~np.isfinite(x) | whole & ((x < 0) | (x >= limit) | (x != np.floor(x)))).any():
+            row, column = np.argwhere(bad)[0]
+            top = f" to {limit[column] - 1:g}" if limit[column] < np.inf else ""
+            domain = f"whole numbers from 0{top}" if whole[column] else "finite values"
+            raise ValueError(
+                f"data[{start + row}, {column}] is {x[row, column]:g}, but variable {column} takes "
+                f"{domain}. `families` chooses each variable's leaves, and NaN marks what is missing."
+            )
+        largest = np.maximum(largest, x.max(0))
+    inferred = counted & (limit == np.inf)
+    if len(np.unique(largest[inferred])) > _MOST_BANKS:
+        largest[:] = largest[inferred].max()
+    return np.where(inferred, largest + 1, np.where(counted, limit, 0)).astype(int).tolist()
+
+
+def _start(
+    rng: np.random.Generator, family: Any, seen: np.ndarray, categories: int, hidden: int
+) -> Leaf:
+    """One variable's units, as NumPy arrays."""
+    if family is Categorical:
+        marginal = np.log(np.bincount(seen.astype(int), minlength=categories) + 1)
+        noise = NOISE * rng.normal(size=(hidden, categories))
+        return Categorical(Weights(marginal - marginal.max() + noise))  # type: ignore[arg-type]
+    # Each unit starts near its own quantile, so that every mode of the column has one.
+    levels = (rng.permutation(hidden) + rng.random(hidden)) / hidden
+    seen = seen if len(seen) else np.zeros(1)
+    near: Any = np.quantile(seen, levels)
+    if family is Gaussian:
+        return Gaussian(near, np.full(hidden, np.log(seen.std() or 1)))  # type: ignore[arg-type]
+    near = 0.8 * near + 0.2 * (seen.sum() + 0.5) / (len(seen) + 1)
+    jitter = rng.normal(size=hidden) / np.sqrt(1 + near)
+    if family is Poisson:
+        return Poisson(np.log(near) + jitter)
+    if family is Bernoulli:
+        return Bernoulli(np.log(near / (1 - near)) + jitter)
+    if categories < 2:
+        raise ValueError("Binomial leaves need at least 2 categories.")
+    return Binomial(np.log(near / (categories - 1 - near)) + jitter, categories - 1)
+
+
+def _own_start(key: PRNGKeyArray, family: Any, seen: np.ndarray, hidden: int) -> Leaf:
+    if isinstance(family, type) or not callable(family):
+        raise TypeError(
+            f"{family!r} is not a family that `hclt` can start. Give one of "
+            f"{', '.join(each.__name__ for each in _BUILT_IN)} from jaxpc.leaves, or a function "
+            "(key, values, hidden) -> leaf."
+        )
+    units = family(key, seen, hidden)
+    if not isinstance(units, Leaf) or unit_shape(units) != (hidden,):
+        raise ValueError(f"A function in `families` must return a leaf of {hidden} units.")
+    return units
