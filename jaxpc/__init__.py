@@ -1,5 +1,6 @@
 """Probabilistic circuits in JAX: restructure them, multiply them, and reduce their depth."""
 
+from jaxpc import plot as plot
 from jaxpc import nodes as nodes
 from jaxpc.circuit import leaves as leaves
 from jaxpc.circuit.circuit import Circuit as Circuit
@@ -34,6 +35,18 @@ from jaxpc.inference.modes import mode as mode
 from jaxpc.inference.posteriors import marginals as marginals
 from jaxpc.inference.posteriors import moments as moments
 from jaxpc.inference.sampling import sample as sample
+from jaxpc.io.export import write_psdd as write_psdd
+from jaxpc.io.export import write_sdd as write_sdd
+from jaxpc.io.grammar import read_grammar as read_grammar
+from jaxpc.io.jpc import read_jpc as read_jpc
+from jaxpc.io.nnf import read_nnf as read_nnf
+from jaxpc.io.psdd import read_psdd as read_psdd
+from jaxpc.io.saving import load as load
+from jaxpc.io.saving import save as save
+from jaxpc.io.sdd import from_pysdd as from_pysdd
+from jaxpc.io.sdd import read_sdd as read_sdd
+from jaxpc.io.vtree import read_vtree as read_vtree
+from jaxpc.io.vtree import write_vtree as write_vtree
 from jaxpc.learning.counts import Counts as Counts
 from jaxpc.learning.counts import expected_counts as expected_counts
 from jaxpc.learning.em import em_step as em_step
@@ -41,21 +54,20 @@ from jaxpc.learning.em import em_update as em_update
 from jaxpc.learning.fit import History as History
 from jaxpc.learning.fit import fit_em as fit_em
 from jaxpc.learning.hclt import hclt as hclt
-from jaxpc.models.hidden_tree import quad_tree as quad_tree
-from jaxpc.io.psdd import read_psdd as read_psdd
-from jaxpc.io.sdd import from_pysdd as from_pysdd
-from jaxpc.io.sdd import read_sdd as read_sdd
-from jaxpc.io.vtree import read_vtree as read_vtree
-from jaxpc.io.vtree import write_vtree as write_vtree
 from jaxpc.models.automata.automaton import Automaton as Automaton
 from jaxpc.models.automata.automaton import dfa as dfa
 from jaxpc.models.automata.automaton import regex as regex
+from jaxpc.models.conversions import from_dynamax as from_dynamax
+from jaxpc.models.conversions import from_hmmlearn as from_hmmlearn
+from jaxpc.models.factorized import factorized as factorized
 from jaxpc.models.grammars.grammar import Grammar as Grammar
 from jaxpc.models.grammars.pcfg import pcfg as pcfg
 from jaxpc.models.grammars.pcfg import pcfg_grammar as pcfg_grammar
+from jaxpc.models.hidden_tree import quad_tree as quad_tree
 from jaxpc.models.hmm import hmm as hmm
 from jaxpc.models.mixture import mixture as mixture
 from jaxpc.models.random import random_circuit as random_circuit
+from jaxpc.models.starts import random_hmm as random_hmm
 from jaxpc.structure.balanced import balanced_labelling as balanced_labelling
 from jaxpc.structure.contiguous import chain_labelling as chain_labelling
 from jaxpc.structure.contiguous import segment_cover as segment_cover

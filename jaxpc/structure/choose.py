@@ -11,6 +11,7 @@ from jaxpc.structure.greedy import greedy_labelling
 from jaxpc.structure.labelling import Labelling, identity_labelling, labelling_cost, trim_labelling
 from jaxpc.structure.latent_tree import LatentTree
 from jaxpc.structure.minimum import minimum_labelling, separator_bound
+from jaxpc.structure.repricing import repriced_labelling
 from jaxpc.structure.vtree import Vtree
 
 _PAPERS = {"greedy": greedy_labelling, "chain": chain_labelling, "segment": segment_labelling}
@@ -19,12 +20,13 @@ _PAPERS = {"greedy": greedy_labelling, "chain": chain_labelling, "segment": segm
 class _Effort(NamedTuple):
     """Budgets in steps, not seconds, so that a result never depends on the machine."""
 
-    search: int
-    moves_per_variable: int
     most_variables: int
+    search_steps: int
+    repricing_rounds: int
 
 
-_EFFORTS = {"auto": _Effort(200_000, 100, 500), "minimum": _Effort(4_000_000, 1_000, 2_000)}
+_EFFORTS = {"auto": _Effort(1_000, 200_000, 8), "minimum": _Effort(2_000, 4_000_000, 30)}
+_ANNEALING_MOVES_PER_VARIABLE = 1_000
 # Up to this many variables the search is so quick that "auto" gets the full budget too.
 _FEW = 16
 # Past here, a chain labelling whose largest layer is minimal is not compared with the others.
@@ -37,8 +39,8 @@ class Choice(NamedTuple):
 
     Attributes:
         labelling: A valid labelling, without redundant latents.
-        method: What found it: "identity", "chain", "segment", "greedy", "annealing", "minimum"
-            (the exact search), or "given".
+        method: What found it: "identity", "chain", "segment", "greedy", "repricing", "minimum"
+            (the exact search), "annealing" or "given".
         proven_minimal: Whether no valid labelling has a smaller largest layer. False means unknown.
         lower_bound: A size that the largest layer of every valid labelling reaches.
     """
@@ -101,13 +103,20 @@ def _search(tree: LatentTree, target: Vtree, *, thorough: bool) -> Choice:
     except TooLargeError:
         if not found:
             raise
-    start = found[best()]
-    bound = _bound(tree, start)
-    if n <= effort.most_variables and (thorough or bound < labelling_cost(tree, start).largest):
-        start, bound, finished = minimum_labelling(tree, start, bound, effort.search)
-        found["minimum"] = start
-        if not finished and (thorough or bound < labelling_cost(tree, start).largest):
-            found["annealing"] = anneal_labelling(tree, start, effort.moves_per_variable * n)
+    bound = _bound(tree, found[best()])
+
+    def unsettled() -> bool:
+        beatable = thorough or bound < labelling_cost(tree, found[best()]).largest
+        return beatable and n <= effort.most_variables
+
+    if n > _FEW and unsettled():
+        found["repricing"] = repriced_labelling(tree, found[best()], effort.repricing_rounds)
+    if unsettled():
+        result = minimum_labelling(tree, found[best()], bound, effort.search_steps)
+        found["minimum"], bound = result.labelling, result.lower_bound
+        if thorough and not result.total_is_minimal:
+            moves = _ANNEALING_MOVES_PER_VARIABLE * n
+            found["annealing"] = anneal_labelling(tree, result.labelling, moves)
     method = best()
     return _judged(tree, found[method], method, bound)
 

@@ -5,12 +5,11 @@ deep target. Here a node costs only its smaller child and its label. That rests 
 branch of the latent tree with no marked node in it is all on one side, so need not be entered.
 """
 
-import math
 from bisect import bisect_left, bisect_right
 
 from jaxpc.structure.labelling import LabelAllowance, Labelling
 from jaxpc.structure.latent_tree import LatentTree
-from jaxpc.structure.separator import cheapest_cut
+from jaxpc.structure.separator import cheapest_cut, unit_prices
 from jaxpc.structure.vtree import Vtree
 
 
@@ -21,9 +20,15 @@ def greedy_labelling(tree: LatentTree, target: Vtree) -> Labelling:
         StructureError: If the target has other variables.
         TooLargeError: If hundreds of labels hold hundreds of latents.
     """
+    return priced_labelling(tree, target, unit_prices(tree))
+
+
+def priced_labelling(tree: LatentTree, target: Vtree, prices: list[float]) -> Labelling:
+    """Algorithm 2 with a price on each latent. Unequal prices only steer it: a cheaper separator
+    inside an unmarked branch is missed."""
     place = tree.leaves_in(target).tolist()
     source_leaf = {leaf: node for node, leaf in enumerate(place)}
-    walker, allowance = _Walker(tree), LabelAllowance()
+    walker, allowance = _Walker(tree, prices), LabelAllowance()
     first, lefts = target.first.tolist(), target.left.tolist()
     labels: list[set[int]] = [set() for _ in lefts]
     for node in range(target.root, -1, -1):
@@ -43,17 +48,12 @@ def greedy_labelling(tree: LatentTree, target: Vtree) -> Labelling:
 class _Walker:
     """Walks the parts of a latent tree that lie between marked nodes."""
 
-    def __init__(self, tree: LatentTree) -> None:
+    def __init__(self, tree: LatentTree, prices: list[float]) -> None:
         vtree = tree.vtree
         self.neighbours = tree.neighbours
         self.left, self.first = vtree.left.tolist(), vtree.first.tolist()
         self.parent = vtree.parent.tolist()
-        # The count decides. Sizes only break ties.
-        logs = [math.log(states) for states in tree.states]
-        one = 1 + sum(logs)
-        self.prices = [
-            one + log if left >= 0 else math.inf for log, left in zip(logs, self.left, strict=True)
-        ]
+        self.prices = prices
 
     def separate(self, leaves: list[int], label: set[int]) -> list[int]:
         """The fewest latents that part `leaves` from the other variables within `label`."""

@@ -68,6 +68,15 @@ class LatentTree(Frozen):
                 )
         return found
 
+    def reach(self, variables: Iterable[int], blocking: Iterable[int]) -> list[int]:
+        """The nodes on paths from these variables that hold none of the blocking latents."""
+        reached = np.unique(self.vtree.leaves_of(variables)).tolist()
+        seen = self.latent_set(blocking).union(reached)
+        for node in reached:
+            reached += [near for near in self.neighbours[node] if near not in seen]
+            seen.update(self.neighbours[node])
+        return reached
+
     def leaves_in(self, target: Vtree) -> np.ndarray:
         """For each leaf here, the leaf of `target` with its variable; -1 at latents.
 
@@ -91,16 +100,8 @@ class LatentTree(Frozen):
 
 def covers(tree: LatentTree, latents: Iterable[int], variables: Iterable[int]) -> bool:
     """Whether the latents block every path from these variables to the others (section 3.2)."""
-    leaves = tree.vtree.leaves_of(variables).tolist()
-    stack, seen = list(leaves), tree.latent_set(latents).union(leaves)
-    while stack:
-        for node in tree.neighbours[stack.pop()]:
-            if node not in seen:
-                if tree.vtree.left[node] < 0:
-                    return False
-                seen.add(node)
-                stack.append(node)
-    return True
+    wanted = set(map(operator.index, variables))
+    return int(np.sum(tree.vtree.left[tree.reach(wanted, latents)] < 0)) == len(wanted)
 
 
 def blocks(tree: LatentTree, latents: Iterable[int], start: int, end: int) -> bool:

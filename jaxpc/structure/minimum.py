@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxpc.structure.labelling import Labelling, best_labelling, exact_layer_sizes, labelling_cost
 from jaxpc.structure.latent_tree import LatentTree
-from jaxpc.structure.separator import cheapest_cut
+from jaxpc.structure.separator import cheapest_layer
 from jaxpc.structure.splits import Latents, OutOfBudgetError, Splitter
 from jaxpc.structure.vtree import Vtree
 
@@ -45,19 +45,14 @@ def separator_bound(tree: LatentTree, labelling: Labelling, budget: int) -> int:
     bound = max(1, math.ceil(tree.sizes[twins].max(initial=1)))
     if budget < source.num_nodes:
         return bound
-    sizes, parent = exact_layer_sizes(tree, labelling), source.parent.tolist()
-    prices = np.where(source.left >= 0, np.log(np.maximum(np.ceil(tree.sizes), 1)), np.inf).tolist()
-    first = target.first.tolist()
+    sizes, first = exact_layer_sizes(tree, labelling), target.first.tolist()
     inner = sorted(
         np.flatnonzero(target.left >= 0).tolist(), key=lambda w: (-sizes[w], first[w] - w)
     )
     for node in inner[: budget // source.num_nodes]:
         if sizes[node] <= bound:
             break
-        outside = (target.leaves < target.first[node]) | (target.leaves > node)
-        sides = np.where(outside, 2, target.leaves > target.left[node])
-        side = dict(zip(source.leaves.tolist(), sides.tolist(), strict=True))
-        cut = cheapest_cut(range(source.num_nodes), parent, side, prices)
+        cut = cheapest_layer(tree, target, node)
         bound = max(bound, math.prod(tree.states[latent] for latent in cut))
     return bound
 

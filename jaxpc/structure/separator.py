@@ -3,8 +3,11 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
 from jaxpc.errors import StructureError
 from jaxpc.structure.latent_tree import LatentTree
+from jaxpc.structure.vtree import Vtree
 
 
 def minimum_separator(tree: LatentTree, a: Iterable[int], b: Iterable[int]) -> tuple[int, ...]:
@@ -17,8 +20,28 @@ def minimum_separator(tree: LatentTree, a: Iterable[int], b: Iterable[int]) -> t
     for leaf in vtree.leaves_of(b).tolist():
         if side.setdefault(leaf, 1) == 0:
             raise StructureError(f"Variable {vtree.variable[leaf]} is on both sides.")
-    prices = [1 if left >= 0 else math.inf for left in vtree.left.tolist()]
+    prices = unit_prices(tree)
     return tuple(sorted(cheapest_cut(range(vtree.num_nodes), vtree.parent.tolist(), side, prices)))
+
+
+def cheapest_layer(tree: LatentTree, target: Vtree, node: int) -> list[int]:
+    """The separator, smallest by true size, of a target node's left, right and other variables."""
+    source, leaves = tree.vtree, target.leaves
+    outside = (leaves < target.first[node]) | (leaves > node)
+    sides = np.where(outside, 2, leaves > target.left[node])
+    side = dict(zip(source.leaves.tolist(), sides.tolist(), strict=True))
+    prices = log_prices(tree).tolist()
+    return cheapest_cut(range(source.num_nodes), source.parent.tolist(), side, prices)
+
+
+def unit_prices(tree: LatentTree) -> list[float]:
+    """Prices that count latents. A variable cannot be cut."""
+    return np.where(tree.vtree.left >= 0, 1, np.inf).tolist()
+
+
+def log_prices(tree: LatentTree) -> np.ndarray:
+    """Prices that add up to the log of the latents' joint size."""
+    return np.where(tree.vtree.left >= 0, np.log(np.ceil(np.maximum(tree.sizes, 1))), np.inf)
 
 
 def cheapest_cut(
@@ -46,11 +69,10 @@ def cheapest_cut(
             above[1] += b if b < cut else cut
             above[2] += c if c < cut else cut
             above[3] += min(own)
+    # A tie goes to the cut nearer the root. Cuts further down pile up in greedy's labels.
     chosen: dict[int, int] = {}
     for node in reversed(nodes):
         own, inherited = below[node], chosen.get(parent[node], 3)
-        if inherited == 3:
-            chosen[node] = own.index(min(own))
-        else:
-            chosen[node] = inherited if own[inherited] <= own[3] else 3
+        kept = own.index(min(own[:3])) if inherited == 3 else inherited
+        chosen[node] = kept if own[kept] < own[3] else 3
     return [node for node, choice in chosen.items() if choice == 3]

@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from definitions import is_valid, latent_trees, seeded, vtrees_over
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jaxpc as pc
 from jaxpc.structure.choose import choose_labelling
 from jaxpc.structure.common_vtree import common_vtrees, product_layer_sizes
 from jaxpc.structure.labelling import check_labelling
@@ -58,6 +60,19 @@ def test_a_third_vtree_is_cheap_where_both_operands_are_exponential(make):
     check_labelling(a, best.a)
     check_labelling(b, best.b)
     assert max(product_layer_sizes(a, b, best)) <= 2**10
+
+
+def test_a_third_vtree_turns_a_refusal_into_a_product():
+    a, b = (
+        pc.random_circuit(jax.random.key(seed), vtree, hidden=3, categories=2)
+        for seed, vtree in enumerate(each_bad_on_one_half(80))
+    )
+    for circuit, other in ((a, b), (b, a)):
+        with pytest.raises(pc.TooLargeError):
+            pc.restructure(circuit, other.vtree, "greedy")
+    x = np.random.default_rng(0).integers(2, size=(4, 80))
+    expected = pc.log_value(a, x) + pc.log_value(b, x)
+    np.testing.assert_allclose(pc.log_value(pc.multiply(a, b), x), expected, rtol=1e-5)
 
 
 def test_disjoint_operands_do_not_multiply_their_sizes():

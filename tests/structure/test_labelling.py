@@ -143,6 +143,11 @@ def test_greedy_on_long_chains():
         assert labelling.cardinality <= cardinality
 
 
+def test_greedy_finds_the_circuits_own_labels():
+    vtree = Vtree.random(300)
+    assert greedy_labelling(LatentTree.uniform(vtree, 2), vtree).cardinality == 2
+
+
 def test_greedy_gives_up_on_labels_of_quadratic_size():
     order = np.random.default_rng(0).permutation(3000)
     target = Vtree.from_postorder(np.concatenate([order, np.full(2999, -1)]))

@@ -15,6 +15,7 @@ from jaxpc.structure.greedy import greedy_labelling
 from jaxpc.structure.labelling import Labelling, check_labelling, labelling_cost, trim_labelling
 from jaxpc.structure.latent_tree import LatentTree
 from jaxpc.structure.minimum import minimum_labelling, separator_bound
+from jaxpc.structure.repricing import repriced_labelling
 from jaxpc.structure.vtree import Vtree
 
 
@@ -114,11 +115,19 @@ def test_proof_at_thirty_two_variables():
 
 @seeded(60)
 @given(pairs(largest=12))
-def test_annealing_stays_valid(pair):
+def test_heuristics_stay_valid(pair):
     tree, greedy = pair[0], greedy_labelling(*pair)
-    result = anneal_labelling(tree, greedy, 500)
-    assert is_valid(tree, result)
-    assert labelling_cost(tree, result) <= labelling_cost(tree, greedy)
+    for result in (anneal_labelling(tree, greedy, 500), repriced_labelling(tree, greedy, 3)):
+        assert is_valid(tree, result)
+        assert trim_labelling(tree, result) == result
+        assert labelling_cost(tree, result) <= labelling_cost(tree, greedy)
+
+
+def test_annealing_improves_on_greedy():
+    tree, target = random_pair(100, 0, sizes=(2, 30))
+    greedy = greedy_labelling(tree, target)
+    result = anneal_labelling(tree, greedy, 50_000)
+    assert labelling_cost(tree, result).largest < labelling_cost(tree, greedy).largest
 
 
 def test_auto_improves_on_greedy_at_two_hundred_variables_and_repeats_itself():
