@@ -1,7 +1,7 @@
 """Probabilistic circuits in JAX: restructure them, multiply them, and reduce their depth."""
 
-from jaxpc import plot as plot
 from jaxpc import nodes as nodes
+from jaxpc import plot as plot
 from jaxpc.circuit import leaves as leaves
 from jaxpc.circuit.circuit import Circuit as Circuit
 from jaxpc.circuit.from_nodes import from_nodes as from_nodes
@@ -35,6 +35,7 @@ from jaxpc.inference.modes import mode as mode
 from jaxpc.inference.posteriors import marginals as marginals
 from jaxpc.inference.posteriors import moments as moments
 from jaxpc.inference.sampling import sample as sample
+from jaxpc.io.ctrlg import read_ctrlg as read_ctrlg
 from jaxpc.io.export import write_psdd as write_psdd
 from jaxpc.io.export import write_sdd as write_sdd
 from jaxpc.io.grammar import read_grammar as read_grammar
@@ -59,12 +60,15 @@ from jaxpc.models.automata.automaton import dfa as dfa
 from jaxpc.models.automata.automaton import regex as regex
 from jaxpc.models.conversions import from_dynamax as from_dynamax
 from jaxpc.models.conversions import from_hmmlearn as from_hmmlearn
+from jaxpc.models.decoding.base import Decoder as Decoder
+from jaxpc.models.decoding.choose import decoder as decoder
 from jaxpc.models.factorized import factorized as factorized
 from jaxpc.models.grammars.grammar import Grammar as Grammar
 from jaxpc.models.grammars.pcfg import pcfg as pcfg
 from jaxpc.models.grammars.pcfg import pcfg_grammar as pcfg_grammar
 from jaxpc.models.hidden_tree import quad_tree as quad_tree
 from jaxpc.models.hmm import hmm as hmm
+from jaxpc.models.hmm_tables import hmm_tables as hmm_tables
 from jaxpc.models.mixture import mixture as mixture
 from jaxpc.models.random import random_circuit as random_circuit
 from jaxpc.models.starts import random_hmm as random_hmm

@@ -17,7 +17,7 @@ PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 2**28
 MAX_LINE_LENGTH = 2**24
-_BYTES_PER_EDGE = 64
+BYTES_PER_EDGE = 64
 _CHUNK = 2**20
 _GZIP_MAGIC = b"\x1f\x8b"
 # UTF-32 comes first, because one of its marks begins with one of UTF-16's.
@@ -82,9 +82,9 @@ def _check_size(size: int, max_bytes: float) -> None:
 
 def check_edges(edges: int, max_bytes: float) -> None:
     """Smoothing can square a file's size, so what is built from it has a limit too."""
-    if edges * _BYTES_PER_EDGE > max_bytes:
+    if edges * BYTES_PER_EDGE > max_bytes:
         raise FileTooLargeError(
-            f"the circuit needs more than {max_bytes // _BYTES_PER_EDGE:,.0f} edges, the most that "
+            f"the circuit needs more than {max_bytes // BYTES_PER_EDGE:,.0f} edges, the most that "
             f"a limit of {max_bytes:,.0f} bytes allows. Pass a larger `max_bytes` if the memory is "
             "there."
         )

@@ -12,6 +12,8 @@ from jaxpc.io.files import FileTooLargeError, PathLike, read_lines
 T = TypeVar("T")
 
 MAX_COUNT = 2**31 - 1
+# Logarithms printed to six decimals, or computed in float32, miss a total of 1 by less than this.
+ROUNDING = 2e-6
 _HEADERS = ("vtree", "psdd", "sdd", "nnf", "jpc")
 
 
@@ -41,16 +43,16 @@ class Listing(Generic[T]):
     def __iter__(self) -> Iterator[tuple[str, list[str]]]:
         """Each node's letter and its other fields. Afterwards `line` is the last node's."""
         last = 0
-        for number, text in enumerate(read_lines(self.path, self.max_bytes), 1):
+        for line, text in enumerate(read_lines(self.path, self.max_bytes), 1):
             kind, *fields = text.split() or ["c"]
             if kind[0] == "c":
                 continue
-            self.line = number
+            self.line = line
             if kind in _HEADERS:
                 self._read_header(kind, fields, late=bool(last or self.header))
             else:
                 yield kind, fields
-                last = number
+                last = line
             self.line = 0
         self.line = last
         if not last:
@@ -69,35 +71,36 @@ class Listing(Generic[T]):
         return len(self._nodes)
 
     def define(self, name: str | int, node: T) -> None:
-        if (number := integer(name)) in self._nodes:
-            raise FormatError(f"node {number} is defined twice.")
-        self._nodes[number] = node
-        self._unused[number] = self.line
+        if (index := integer(name)) in self._nodes:
+            raise FormatError(f"node {index} is defined twice.")
+        self._nodes[index] = node
+        self._unused[index] = self.line
 
     def child(self, name: str) -> T:
-        if (number := integer(name)) not in self._nodes:
-            raise FormatError(f"node {number} is not defined on an earlier line.")
-        self._unused.pop(number, None)
-        return self._nodes[number]
+        if (index := integer(name)) not in self._nodes:
+            raise FormatError(f"node {index} is not defined on an earlier line.")
+        self._unused.pop(index, None)
+        return self._nodes[index]
 
     def root(self) -> T:
         return next(reversed(self._nodes.values()))
 
-    def check_count(self) -> None:
+    def check_count(self, *, elements: int | None = None) -> None:
         """Looks for signs that the file has lost its end, which leaves a valid list of nodes.
 
-        Wrong counts are common and so are unused nodes, but not the two together. Only a .psdd's
-        count says nothing: most writers add the elements to it.
+        A count that is too high earns a warning, and an error if some node is unused too. A .psdd
+        gives its `elements`: most writers count them as nodes, and leave many nodes unused.
         """
-        if self.header and self.header[0] > len(self):
-            shortfall = f"it has {len(self):,} of the {self.header[0]:,} nodes in its header"
-            if len(self._unused) > 1:
-                number, line = next(iter(self._unused.items()))
-                raise FormatError(
-                    f"the file seems cut short: {shortfall}, and nothing uses node {number} of "
-                    f"line {line}. If it is whole, correct the header."
-                )
-            warnings.warn(f"{self.path} may be cut short: {shortfall}.", stacklevel=3)
+        if not self.header or self.header[0] <= len(self) + (elements or 0):
+            return
+        shortfall = f"it has {len(self):,} of the {self.header[0]:,} nodes in its header"
+        if elements is None and len(self._unused) > 1:
+            index, line = next(iter(self._unused.items()))
+            raise FormatError(
+                f"the file seems cut short: {shortfall}, and nothing uses node {index} of line "
+                f"{line}. If it is whole, correct the header."
+            )
+        warnings.warn(f"{self.path} may be cut short: {shortfall}.", stacklevel=3)
 
 
 def unknown_kind(kind: str, known: str) -> FormatError:
@@ -132,25 +135,36 @@ def integer(field: str | int) -> int:
 
 def variable(field: str | int) -> int:
     """Files count variables from 1, and jaxpc from 0."""
-    if not 1 <= (number := integer(field)) <= MAX_COUNT:
-        raise FormatError(f"variables run from 1 to {MAX_COUNT:,}, so {number} is not one.")
-    return number - 1
+    if not 1 <= (index := integer(field)) <= MAX_COUNT:
+        raise FormatError(f"variables run from 1 to {MAX_COUNT:,}, so {index} is not one.")
+    return index - 1
 
 
 def literal(field: str | int) -> tuple[int, bool]:
-    number = integer(field)
-    return variable(abs(number)), number > 0
+    index = integer(field)
+    return variable(abs(index)), index > 0
 
 
-def log_weight(field: str) -> float:
+def number(field: str) -> float:
     try:
-        value = float(field)
+        return float(field)
     except ValueError:
         hint = " Write decimals with a point." if "," in field else ""
         raise FormatError(f"{field[:30]!a} is not a number.{hint}") from None
+
+
+def log_weight(field: str) -> float:
+    """A finite number, or minus infinity where that is spelled out."""
+    value = number(field)
     if not value < math.inf or (value == -math.inf and "inf" not in field.lower()):
         raise FormatError(f"{field[:30]!a} is not the logarithm of a weight.")
     return value
+
+
+def log_complement(log: float) -> float:
+    if log > ROUNDING:
+        raise FormatError(f"{log} is above 0, so it is not the logarithm of a probability.")
+    return math.log(-math.expm1(log)) if log < 0 else -math.inf
 
 
 def log_total(logs: Sequence[float]) -> float:

@@ -12,10 +12,12 @@ from jaxpc.circuit.weights import Weights
 from jaxpc.errors import FormatError
 from jaxpc.io.files import MAX_FILE_BYTES, PathLike
 from jaxpc.io.listing import (
+    ROUNDING,
     Listing,
     counted_fields,
     expect,
     literal,
+    log_complement,
     log_total,
     log_weight,
     unknown_kind,
@@ -24,9 +26,6 @@ from jaxpc.io.listing import (
 from jaxpc.io.vtree import as_vtree, describe, leaf_of
 from jaxpc.structure.frozen import Constant
 from jaxpc.structure.vtree import Vtree
-
-# Logarithms printed to six decimals, or computed in float32, miss a total of 1 by less than this.
-ROUNDING = 2e-6
 
 
 def read_psdd(
@@ -47,7 +46,7 @@ def read_psdd(
         FormatError: If the file is malformed or contradicts the vtree.
     """
     regions = _Regions(None if vtree is None else as_vtree(vtree, max_bytes))
-    diagram = _Diagram(regions)
+    diagram, num_elements = _Diagram(regions), 0
     with Listing[int](path, "psdd", max_bytes) as file:
         for kind, fields in file:
             if kind == "L":
@@ -57,6 +56,7 @@ def read_psdd(
                 state = diagram.terminal(variable(fields[2]), logs)
             elif kind == "D":
                 elements = counted_fields(fields, 2, 3)
+                num_elements += len(elements) // 3
                 state = diagram.decision(
                     [file.child(name) for name in elements[0::3]],
                     [file.child(name) for name in elements[1::3]],
@@ -65,7 +65,9 @@ def read_psdd(
             else:
                 raise unknown_kind(kind, "LTD")
             file.define(fields[0], state)
-        return diagram.circuit(file.root())
+        circuit = diagram.circuit(file.root())
+        file.check_count(elements=num_elements)
+    return circuit
 
 
 def _terminal_logs(fields: list[str]) -> tuple[float, float]:
@@ -73,9 +75,7 @@ def _terminal_logs(fields: list[str]) -> tuple[float, float]:
     if len(fields) == 5:
         return log_weight(fields[3]), log_weight(fields[4])
     true = log_weight(expect(fields, "id, vtree id, variable, log probability")[3])
-    if true > ROUNDING:
-        raise FormatError(f"{true} is above 0, so it is not the logarithm of a probability.")
-    return math.log(-math.expm1(true)) if true < 0 else -math.inf, true
+    return log_complement(true), true
 
 
 class _Regions:

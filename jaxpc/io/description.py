@@ -1,0 +1,168 @@
+"""A circuit as JSON and named tensors, and back. docs/files.md specifies the JSON."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpc.circuit import leaves
+from jaxpc.circuit.circuit import Circuit, Structure
+from jaxpc.circuit.graph import Factor, Graph, Pattern
+from jaxpc.circuit.weights import FixedWeights, Weights
+from jaxpc.errors import FormatError
+from jaxpc.models.grammars.pcfg import RuleWeights
+from jaxpc.structure.frozen import Constant, Frozen
+
+# These names, and the names of the classes' fields, are the format. Classes may move or be renamed.
+# A new field needs a default, which older files then get.
+TYPES: dict[str, type] = {
+    "circuit": Circuit,
+    "structure": Structure,
+    "graph": Graph,
+    "pattern": Pattern,
+    "factor": Factor,
+    "constant": Constant,
+    "weights": Weights,
+    "fixed_weights": FixedWeights,
+    "rule_weights": RuleWeights,
+    "categorical": leaves.Categorical,
+    "indicator": leaves.Indicator,
+    "bernoulli": leaves.Bernoulli,
+    "binomial": leaves.Binomial,
+    "gaussian": leaves.Gaussian,
+    "poisson": leaves.Poisson,
+}
+DTYPES: dict[str, np.dtype] = {
+    "BOOL": np.dtype(bool),
+    "BF16": np.dtype(jnp.bfloat16),
+    **{f"F{bits}": np.dtype(f"<f{bits // 8}") for bits in (16, 32, 64)},
+    **{f"I{bits}": np.dtype(f"<i{bits // 8}") for bits in (8, 16, 32, 64)},
+    **{f"U{bits}": np.dtype(f"<u{bits // 8}") for bits in (8, 16, 32, 64)},
+}
+MAX_NESTING = 64
+
+
+def describe(circuit: Circuit) -> tuple[Any, dict[str, np.ndarray]]:
+    """The circuit's description, and the tensors that it refers to by their paths."""
+    names = {cls: name for name, cls in TYPES.items()}
+    tensors: dict[str, np.ndarray] = {}
+    families: set[type] = set()
+
+    def encode(value: Any, path: tuple[str, ...], static: bool) -> Any:
+        def inside(key: object, item: Any, static: bool = static) -> Any:
+            return encode(item, (*path, str(key)), static)
+
+        where, cls = ".".join(path), type(value)
+        if len(path) > MAX_NESTING:
+            raise TypeError(f"{where} is nested more than {MAX_NESTING} deep.")
+        if isinstance(value, np.generic) and static:
+            return value.item()
+        if value is None or cls in (bool, int, float, str):
+            return value
+        if isinstance(value, jax.Array | np.ndarray | np.generic):
+            if value.dtype not in DTYPES.values():
+                raise TypeError(f"{where} is an array of {value.dtype}, which cannot be saved.")
+            tensors[where] = np.asarray(value, order="C")
+            return {"array" if static else "parameter": where}
+        if cls in (tuple, list):
+            items = [inside(*pair) for pair in enumerate(value)]
+            return items if cls is tuple else {"list": items}
+        if cls is dict and all(isinstance(key, str) for key in value):
+            return {"dict": {key: inside(i, value[key]) for i, key in enumerate(value)}}
+        if cls not in names and (not isinstance(value, eqx.Module) or _is_ours(cls)):
+            raise TypeError(f"{where} is a {cls.__name__}, which cannot be saved.")
+        fields = {
+            name: inside(name, getattr(value, name), static or fixed)
+            for name, fixed in _fields(cls).items()
+        }
+        if cls in names:
+            return {"type": names[cls], "fields": fields}
+        families.add(cls)
+        return {"family": cls.__name__, "fields": fields}
+
+    description = encode(circuit, (), False)
+    user_families(families)
+    return description, tensors
+
+
+def rebuild(
+    description: Any,
+    tensors: dict[str, np.ndarray],
+    families: dict[str, type],
+    parameter: Callable[[np.ndarray], jax.Array],
+) -> Any:
+    """The object described. Only classes in `TYPES` and `families` are ever made."""
+
+    def decode(value: Any, depth: int) -> Any:
+        if depth > MAX_NESTING:
+            raise FormatError(f"the description is nested more than {MAX_NESTING} deep.")
+        match value:
+            case None | bool() | int() | float() | str():
+                return value
+            case [*items]:
+                return tuple([decode(item, depth + 1) for item in items])
+            case {"list": [*items]}:
+                return [decode(item, depth + 1) for item in items]
+            case {"dict": dict(entries)}:
+                return {key: decode(item, depth + 1) for key, item in entries.items()}
+            case {"array": str(name)}:
+                return tensors[name]
+            case {"parameter": str(name)}:
+                return parameter(tensors[name])
+            case {"type": str(name), "fields": dict(fields)}:
+                if name not in TYPES:
+                    raise FormatError(f"this release has no type {name!r}. Upgrade jaxpc.")
+                return _construct(TYPES[name], decode({"dict": fields}, depth))
+            case {"family": str(name), "fields": dict(fields)}:
+                if name not in families:
+                    raise FormatError(
+                        f"the circuit uses the class {name}, which is not part of jaxpc. Pass it "
+                        f"as `families=[{name}]`."
+                    )
+                return _construct(families[name], decode({"dict": fields}, depth))
+        raise FormatError(f"the description has an entry of no known kind: {str(value)[:60]}.")
+
+    return decode(description, 0)
+
+
+def user_families(classes: Iterable[type]) -> dict[str, type]:
+    by_name: dict[str, type] = {}
+    for cls in classes:
+        if not (isinstance(cls, type) and issubclass(cls, eqx.Module)):
+            raise TypeError(f"families must be leaf classes, but one is {cls!r}.")
+        if by_name.setdefault(cls.__name__, cls) is not cls:
+            raise TypeError(f"Two families are named {cls.__name__}, and files know only names.")
+    return by_name
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] == "jaxpc"
+
+
+def _fields(cls: Any) -> dict[str, bool]:
+    """For each field, whether it is static."""
+    if issubclass(cls, tuple):
+        return dict.fromkeys(cls._fields, True)
+    return {
+        field.name: issubclass(cls, Frozen) or field.metadata.get("static", False)
+        for field in dataclasses.fields(cls)
+    }
+
+
+def _construct(cls: Any, fields: dict[str, Any]) -> Any:
+    if unknown := fields.keys() - _fields(cls).keys():
+        advice = "Upgrade jaxpc." if _is_ours(cls) else "Has the class changed?"
+        raise FormatError(f"{cls.__name__} has no field {min(unknown)!r}. {advice}")
+    if _is_ours(cls):
+        return cls(**fields)
+    # A family's own __init__ may take anything, so its fields are set as a pytree's are.
+    module = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        if (value := fields.get(field.name, field.default)) is dataclasses.MISSING:
+            raise FormatError(f"the file has no value for the field {cls.__name__}.{field.name}.")
+        object.__setattr__(module, field.name, value)
+    return module

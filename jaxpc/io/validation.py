@@ -1,0 +1,222 @@
+"""Checks a circuit that came from outside. The engine trusts every index that it is given."""
+
+import math
+import random
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpc.circuit.circuit import Circuit, Structure
+from jaxpc.circuit.graph import Factor, Graph, Pattern
+from jaxpc.circuit.leaves import FiniteLeaf, Indicator, ParametricLeaf
+from jaxpc.circuit.weights import AbstractWeights, FixedWeights, Weights
+from jaxpc.errors import FormatError
+from jaxpc.models.grammars.pcfg import RuleWeights
+
+
+def validate(circuit: Any) -> None:
+    """Raises FormatError unless this is a smooth, decomposable circuit with all indices in range.
+
+    The flags of its `Structure`, such as `unit_mass`, are believed.
+    """
+    _require(isinstance(circuit, Circuit), "it is not a circuit")
+    structure = circuit.structure
+    _require(isinstance(structure, Structure), "it has no structure")
+    _require(_all_are(structure.parts, Graph) and len(structure.parts) > 0, "it has no graph")
+    _require(_all_are(circuit.weights, AbstractWeights), "a weight bank is not one")
+    _require(_all_are(circuit.leaves, FiniteLeaf | ParametricLeaf), "a leaf bank is not one")
+    for bank in (*circuit.weights, *circuit.leaves):
+        _check_bank(bank)
+    weights = [bank.size for bank in circuit.weights]
+    units = [_count_units(leaf) for leaf in circuit.leaves]
+    domains = [getattr(leaf, "categories", 0) for leaf in circuit.leaves]
+    first: dict[int, int] = {}
+    for graph in structure.parts:
+        _check_shapes(graph)
+        _check_regions(graph)
+        _check_scopes(graph)
+        _check_edges(graph, sum(weights))
+        for pattern in graph.patterns:
+            _check_pattern(pattern, domains, len(weights))
+        _check_blocks(graph)
+        _check_rows(graph, weights, units)
+        banks = [graph.pattern(layer).leaves[0].bank for layer in graph.leaf_layers.tolist()]
+        own = dict(zip(graph.variables.tolist(), [domains[bank] for bank in banks], strict=True))
+        _require(own == (first := first or own), "its parts are over different variables")
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise FormatError(f"the circuit is not valid, because {fault}.")
+
+
+def _all_are(values: Any, cls: Any) -> bool:
+    return isinstance(values, tuple) and all(isinstance(value, cls) for value in values)
+
+
+def _within(values: Any, low: int, high: Any) -> bool:
+    values = np.asarray(values)
+    return bool(((low <= values) & (values < high)).all())
+
+
+def _check_bank(bank: Any) -> None:
+    for part in jax.tree.leaves(bank, is_leaf=lambda part: isinstance(part, Weights)):
+        if isinstance(part, Weights):
+            shape = part.logits.shape
+            if part.support is not None:
+                mask = part.support.array
+                _require((mask.shape, mask.dtype) == (shape, bool), "a support has the wrong shape")
+            if part.groups is not None:
+                groups = part.groups.array
+                _require(groups.shape == shape, "the groups of a bank have the wrong shape")
+                _require(_within(groups, 0, 2**31), "a weight's group is out of range")
+    if isinstance(bank, FixedWeights):
+        _require((bank.values.array >= 0).all(), "a fixed weight is negative or NaN")
+    elif isinstance(bank, Indicator):
+        _require(bank.allowed.array.dtype == bool, "an indicator's table is not boolean")
+    elif isinstance(bank, RuleWeights):
+        steps, inputs = bank.steps.array, 1 + bank.rules.size
+        count, _, width = steps.shape
+        known = inputs + width * np.arange(count)[:, None, None]
+        _require(
+            _within(steps[:, 0], 0, 3)
+            and _within(steps[:, 1:], 0, known)
+            and _within(bank.outputs.array, 0, inputs + count * width),
+            "a step in the weights of its grammar is out of range",
+        )
+    if isinstance(bank, AbstractWeights):
+        count = jax.eval_shape(type(bank).log_weights, bank).size
+        _require(count == bank.size, "a weight bank has the wrong size")
+
+
+def _count_units(leaf: FiniteLeaf | ParametricLeaf) -> int:
+    if isinstance(leaf, FiniteLeaf):
+        *units, categories = jax.eval_shape(type(leaf).log_table, leaf).shape
+        _require(0 < categories == leaf.categories, "a leaf's table has the wrong shape")
+        return math.prod(units)
+    shapes = {np.shape(field) for field in jax.tree.leaves(leaf)}
+    _require(len(shapes) == 1, "a leaf's fields differ in shape")
+    return math.prod(shapes.pop())
+
+
+def _check_shapes(g: Graph) -> None:
+    together = [
+        (g.variable, g.num_states),
+        (g.layer_region, g.layer_left, g.layer_right, g.layer_pattern, g.layer_edges),
+        (g.edge_out, g.edge_left, g.edge_right, g.edge_weight),
+    ]
+    for arrays in together:
+        _require({a.shape for a in arrays} == {(arrays[0].size,)}, "its arrays differ in length")
+    _require(g.layer_rows.ndim == g.monomials.ndim == g.units.ndim == 2, "a table is no matrix")
+    _require(len(g.layer_rows) == len(g.layer_region), "its arrays differ in length")
+    _require(
+        (g.layer_edges >= 0).all() and g.edge_starts[-1] == len(g.edge_out),
+        "its layers' counts of edges do not add up",
+    )
+    _require(_all_are(g.patterns, Pattern), "a pattern is not one")
+    _require(_within(g.layer_pattern, 0, len(g.patterns)), "a layer's pattern is out of range")
+
+
+def _check_regions(g: Graph) -> None:
+    steps = np.diff(g.layer_region, prepend=-1, append=g.num_regions)
+    _require(
+        g.num_regions and _within(steps, 0, 2) and steps[0] == steps[-1] == 1,
+        "its layers are not sorted by region, or a region has none",
+    )
+    leaf = g.variable[g.layer_region] >= 0
+    for children in (g.layer_left, g.layer_right):
+        _require((children[leaf] == -1).all(), "a leaf region has children")
+        _require(
+            _within(children[~leaf], 0, g.layer_region[~leaf]),
+            "a child does not precede its parent",
+        )
+    _require(leaf.sum() == len(np.unique(g.variables)), "a variable has more than one leaf layer")
+    _require((g.num_states >= 0).all() and g.num_states[-1] <= 1, "a count of states is wrong")
+
+
+def _check_scopes(g: Graph) -> None:
+    """A scope is known by the sum of a random number for each of its variables."""
+    draw = random.Random(0).getrandbits
+    scopes = [draw(128) if var >= 0 else 0 for var in g.variable.tolist()]
+    whole, used = sum(scopes), {g.num_regions - 1}
+    layers = np.column_stack([g.layer_region, g.layer_left, g.layer_right])
+    for region, left, right in layers[g.layer_left >= 0].tolist():
+        scope = scopes[left] + scopes[right]
+        _require(scopes[region] in (0, scope), "it is not smooth")
+        _require(scope <= whole, "it is not decomposable")
+        scopes[region] = scope
+        used.update((left, right))
+    # In a smooth graph, a variable that any product repeats is repeated at the root.
+    _require(scopes[-1] == whole, "its root does not have each variable once")
+    _require(len(used) == g.num_regions, "a region has no parent")
+    if g.is_structured:
+        _require(g.vtree is not None, "its regions are not a vtree")
+
+
+def _check_edges(g: Graph, weights: int) -> None:
+    inner = g.layer_left >= 0
+    bounds = [
+        (g.edge_out, g.num_states[g.layer_region]),
+        (g.edge_left, np.where(inner, g.num_states[g.layer_left], len(g.units))),
+        (g.edge_right, np.where(inner, g.num_states[g.layer_right], 1)),
+    ]
+    for states, counts in bounds:
+        _require(_within(states, 0, g.per_edge(counts)), "an edge's state is out of range")
+    _require(_within(g.edge_weight, 0, len(g.monomials)), "an edge's weight is out of range")
+    _require(_within(g.monomials, -1, weights), "a monomial's weight is out of range")
+
+
+def _check_pattern(p: Pattern, domains: list[int], weight_banks: int) -> None:
+    _require(_all_are(p.sizes, int) and min(p.sizes, default=1) > 0, "a size is not positive")
+    _require(_all_are(p.tables, Factor) and _all_are(p.leaves, Factor), "a factor is not one")
+    for axes in (p.out, p.left, p.right, *(factor.axes for factor in p.tables + p.leaves)):
+        _require(_all_are(axes, int) and _within(axes, 0, len(p.sizes)), "an axis is out of range")
+    for factors, count in ((p.tables, weight_banks), (p.leaves, len(domains))):
+        banks = tuple(factor.bank for factor in factors)
+        _require(_all_are(banks, int) and _within(banks, 0, count), "a bank is out of range")
+    _require(len({domains[f.bank] for f in p.leaves}) <= 1, "a variable's leaves disagree")
+
+
+def _check_blocks(g: Graph) -> None:
+    """Each layer takes and gives blocks of the size that its regions hold."""
+    out, left, right = np.array(
+        [[math.prod(p.shape(axes)) for axes in (p.out, p.left, p.right)] for p in g.patterns]
+    )[g.layer_pattern].T
+    block, inner = out[g.layer_starts[:-1]], g.layer_left >= 0
+    _require(
+        block[-1] == 1
+        and (out == block[g.layer_region]).all()
+        and (left == block[g.layer_left])[inner].all()
+        and (right == np.where(inner, block[g.layer_right], 1)).all(),
+        "a layer's pattern does not fit its regions",
+    )
+    has_leaves = np.array([bool(p.leaves) for p in g.patterns])[g.layer_pattern]
+    _require((has_leaves != inner).all(), "leaves are not exactly in the leaf layers")
+
+
+def _check_rows(g: Graph, weights: list[int], units: list[int]) -> None:
+    """Each factor reads a whole row of its bank."""
+    edge_layer = g.per_edge(np.arange(len(g.layer_region)))
+    leaf_edges = np.flatnonzero(g.layer_left[edge_layer] < 0)
+    for sizes, kind, rows, patterns in (
+        (weights, "tables", g.layer_rows, g.layer_pattern),
+        (
+            units,
+            "leaves",
+            g.units[g.edge_left[leaf_edges]],
+            g.layer_pattern[edge_layer[leaf_edges]],
+        ),
+    ):
+        width = max(len(getattr(p, kind)) for p in g.patterns)
+        limits = np.full((len(g.patterns), max(width, rows.shape[1])), -1)
+        for number, p in enumerate(g.patterns):
+            for position, (bank, axes) in enumerate(getattr(p, kind)):
+                count, rest = divmod(sizes[bank], math.prod(p.shape(axes)))
+                _require(not rest, "a bank is not made of whole rows")
+                limits[number, position] = count
+        given, needed = limits[patterns, : rows.shape[1]], limits[patterns, rows.shape[1] :]
+        _require(
+            (needed < 0).all() and _within(rows[given >= 0], 0, given[given >= 0]),
+            "a row of a bank is out of range",
+        )

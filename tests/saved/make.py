@@ -1,0 +1,86 @@
+"""Adds files to this folder, which every later release must open.
+
+    PYTHONPATH=tests python tests/saved/make.py
+
+A file that exists is never written again, since its point is that an older release wrote it. Add a
+case here for each new type in the format. The expected values do not come from jaxpc.
+"""
+
+import json
+from pathlib import Path
+
+import nltk
+import numpy as np
+import reference
+import zoo
+from scipy import stats
+
+import jaxpc as pc
+
+FOLDER = Path(__file__).parent
+INITIAL, TRANSITION, _ = reference.hmm_tables(2, 2)
+
+
+def chain(leaf, density, x):
+    """An HMM of length 2. `density` takes a column of values, and gives one column a state."""
+    x = np.array(x)
+    values = ((INITIAL * density(x[:, :1])) @ TRANSITION * density(x[:, 1:])).sum(1)
+    return zoo.Case(pc.hmm(INITIAL, TRANSITION, leaf, 2), x, values)
+
+
+def grammar(text, parse_weights):
+    x = reference.assignments([2] * 4)
+    values = [sum(parse_weights(text, ["ab"[token] for token in row])) for row in x]
+    return zoo.Case(pc.pcfg(pc.Grammar.from_string(text), 4, ["a", "b"]), x, np.array(values))
+
+
+def probabilities(text, words):
+    return [t.prob() for t in nltk.InsideChartParser(nltk.PCFG.fromstring(text)).parse(words)]
+
+
+def ones(text, words):
+    return [1 for _ in nltk.ChartParser(nltk.CFG.fromstring(text)).parse(words)]
+
+
+P, MEAN, STD = np.array([0.2, 0.7]), np.array([0.5, 4.0]), np.array([1.0, 2.0])
+CASES = {
+    "dense": lambda: zoo.shallow(zoo.hmm_with_zeros()),
+    "sparse": zoo.deterministic,
+    "product": lambda: zoo.normalized(zoo.times(zoo.hmm(hidden=2), zoo.deterministic())),
+    "mixture": lambda: zoo.mixed(zoo.dense(), zoo.contiguous()),
+    "automaton": lambda: zoo.Case(
+        pc.dfa([[0, 1], [1, 0]], 0, [False, True], zoo.N), zoo.X, zoo.X.sum(1) % 2
+    ),
+    "grammar": lambda: grammar(
+        "S -> S S [0.3] | T [0.5] | 'a' [0.2]\nT -> 'a' S 'b' [0.4] | 'b' [0.6]", probabilities
+    ),
+    "counts": lambda: grammar("S -> S S | T | U\nT -> 'a' | U\nU -> 'a' 'b' | 'a'", ones),
+    "bernoulli": lambda: chain(
+        pc.leaves.Bernoulli.from_probs(P), stats.bernoulli(P).pmf, [[0, 1], [1, 1], [0, 0]]
+    ),
+    "binomial": lambda: chain(
+        pc.leaves.Binomial.from_probs(P, 5), stats.binom(5, P).pmf, [[0, 5], [3, 1]]
+    ),
+    "gaussian": lambda: chain(
+        pc.leaves.Gaussian.from_mean_std(MEAN, STD), stats.norm(MEAN, STD).pdf, [[0.1, 3], [-2, 1]]
+    ),
+    "poisson": lambda: chain(
+        pc.leaves.Poisson.from_rate(MEAN), stats.poisson(MEAN).pmf, [[0, 7], [3, 1]]
+    ),
+}
+
+
+def main():
+    record = FOLDER / "expected.json"
+    expected = json.loads(record.read_text()) if record.exists() else {}
+    for name, build in CASES.items():
+        if not (path := FOLDER / f"{name}.jaxpc").exists():
+            circuit, x, values = build()
+            pc.save(path, circuit)
+            expected[name] = {"x": x.tolist(), "values": values.tolist()}
+    entries = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in expected.items())
+    record.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main()
