@@ -72,11 +72,11 @@ def main():
         print(
             n, *shares, f"{results[:, 3].max():.2f}", measure(Vtree.right_linear(n))[0], sep=" | "
         )
-    figure, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")
+    figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
     ax.semilogx(SIZES, rates, "o-", base=2, label=names)
     ax.set(xlabel="variables", ylabel=f"% of {TREES} random vtrees", title="Algorithm 4")
     ax.set_xticks(SIZES, SIZES)
-    ax.legend(frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     figure.savefig(FIGURE, dpi=100)
 
 
