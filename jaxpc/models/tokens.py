@@ -3,6 +3,8 @@
 import numbers
 from collections.abc import Mapping, Sequence, Set
 
+import numpy as np
+
 Vocabulary = Sequence[str | None]
 
 
@@ -24,3 +26,14 @@ def check_index(value: object, count: int, name: str) -> None:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (whole and 0 <= value < count):  # type: ignore[operator]
         raise ValueError(f"{name} must be an integer from 0 to {count - 1}, not {value!r}.")
+
+
+def checked_indices(values: np.ndarray, count: int, name: str) -> np.ndarray:
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold numbers, but its type is {values.dtype}.")
+    if (bad := ~((values >= 0) & (values < count) & (values == np.floor(values)))).any():
+        raise ValueError(
+            f"{name} must hold whole numbers from 0 to {count - 1}, but entry "
+            f"{np.argwhere(bad)[0].tolist()} is {values[bad][0]}."
+        )
+    return values.astype(np.int32)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from jaxpc.circuit.budget import MAX_BYTES, Budget
 from jaxpc.circuit.circuit import Circuit
 from jaxpc.models.arguments import check_count
+from jaxpc.models.automata.edges import edge_table
 from jaxpc.models.automata.patterns import regex_table
 from jaxpc.models.automata.phrases import phrase_table
 from jaxpc.models.automata.tables import check_size, distinct_columns, explore, minimize
 from jaxpc.models.automata.unroll import unroll
-from jaxpc.models.tokens import Vocabulary, check_index, checked_vocabulary
+from jaxpc.models.tokens import Vocabulary, check_index, checked_indices, checked_vocabulary
 from jaxpc.structure.arrays import unique_rows
 from jaxpc.structure.frozen import Frozen
 
@@ -45,7 +46,7 @@ class Automaton(Frozen):
         table, accepting = np.asarray(transitions), np.asarray(accepting)
         if table.ndim != 2 or not table.size:
             raise ValueError(f"transitions must be [states, categories], not {table.shape}.")
-        table = _indices(table, len(table), "transitions")
+        table = checked_indices(table, len(table), "transitions")
         if accepting.dtype != bool or accepting.shape != table.shape[:1]:
             raise ValueError(
                 f"accepting must hold one boolean for each of the {len(table)} states, but it is "
@@ -87,12 +88,23 @@ class Automaton(Frozen):
         arrays = [np.asarray(phrase) for phrase in phrases]
         if not arrays or any(phrase.ndim != 1 or not phrase.size for phrase in arrays):
             raise ValueError("phrases must be one or more non-empty sequences of token numbers.")
-        each = [(tuple(_indices(phrase, categories, "A phrase").tolist()),) for phrase in arrays]
+        each = [
+            (tuple(checked_indices(phrase, categories, "A phrase").tolist()),) for phrase in arrays
+        ]
         searches = {"all": [[one] for one in each], "any": [[sum(each, ())]], "in order": [each]}
         if require not in searches:
             raise ValueError(f"require must be 'all', 'any' or 'in order', not {require!r}.")
         found = (minimal(*phrase_table(stages, categories)) for stages in searches[require])
         return functools.reduce(operator.and_, found)
+
+    @staticmethod
+    def from_ctrlg(graph: Mapping[str, Any]) -> "Automaton":
+        """From Ctrl-G's dict of `edges`, `initial_state` and `accept_states`.
+
+        An edge is `(state, next state, [categories] booleans)`, and a state is anything hashable.
+        A token with no edge rejects.
+        """
+        return minimal(*edge_table(graph))
 
     @property
     def num_states(self) -> int:
@@ -105,7 +117,7 @@ class Automaton(Frozen):
 
     def accepts(self, x: ArrayLike) -> np.ndarray:
         """Whether each sequence of `x`, `[*batch, any length]`, is in the set."""
-        classes = self.token_class[_indices(np.atleast_1d(x), self.categories, "x")]
+        classes = self.token_class[checked_indices(np.atleast_1d(x), self.categories, "x")]
         state = np.zeros(classes.shape[:-1], int)
         for column in np.moveaxis(classes, -1, 0):
             state = self.transitions[state, column]
@@ -217,14 +229,3 @@ def minimal(
     renamed = np.zeros(token_class.max() + 1, np.int32)
     renamed[token_class[first]] = merged_again[merged]
     return Automaton(renamed[token_class], table, accepting)
-
-
-def _indices(values: np.ndarray, count: int, name: str) -> np.ndarray:
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold numbers, but its type is {values.dtype}.")
-    if (bad := ~((values >= 0) & (values < count) & (values == np.floor(values)))).any():
-        raise ValueError(
-            f"{name} must hold whole numbers from 0 to {count - 1}, but entry "
-            f"{np.argwhere(bad)[0].tolist()} is {values[bad][0]}."
-        )
-    return values.astype(np.int32)

@@ -1,0 +1,1 @@
+"""Guides generation towards a constraint, one token at a time."""

@@ -1,0 +1,115 @@
+"""An emission matrix laid out in blocks of tokens that an automaton treats alike."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxpc.circuit.logspace import finite_part, logsumexp
+from jaxpc.models.decoding.underflow import doubtful, lowest, redo, scaled
+from jaxpc.structure.arrays import offsets, ranges
+
+_WIDEST_BLOCK = 128
+_MOST_PADDING = 1 / 6
+# So many hidden states' rows stay in the cache while they are normalised and rearranged.
+_ROWS_AT_ONCE = 16
+
+
+class Layout(NamedTuple):
+    """Attributes:
+    tokens: Each block's tokens, padded with the size of the vocabulary.
+    block_class: Their class.
+    slot: Each token's position in the flattened `tokens`.
+    """
+
+    tokens: Int[np.ndarray | Array, "block width"]
+    block_class: Int[np.ndarray | Array, " block"]
+    slot: Int[np.ndarray | Array, " token"]
+
+
+def block_layout(token_class: np.ndarray) -> Layout:
+    counts, width = np.bincount(token_class), _WIDEST_BLOCK
+    while (-counts % width).sum() > _MOST_PADDING * len(token_class):
+        width //= 2
+    blocks = -(-counts // width)
+    slot = np.empty(len(token_class), np.int32)
+    slot[np.argsort(token_class, kind="stable")] = ranges(offsets(blocks)[:-1] * width, counts)
+    tokens = np.full(blocks.sum() * width, len(token_class), np.int32)
+    tokens[slot] = np.arange(len(token_class))
+    return Layout(tokens.reshape(-1, width), np.repeat(np.arange(len(counts)), blocks), slot)
+
+
+class Emissions(NamedTuple):
+    """Attributes:
+    probs: The probabilities, in the layout's order.
+    logits: The model's own array, from which small probabilities are read exactly.
+    log_norm: What to subtract from each of its rows.
+    log_floor: The log of the smallest positive probability.
+    """
+
+    layout: Layout
+    probs: Float[Array, "block width hidden"]
+    logits: Float[Array, "hidden token"]
+    log_norm: Float[Array, " hidden"]
+    log_floor: Float[Array, ""]
+
+    def log_column(self, token: Int[Array, "..."]) -> Float[Array, "... hidden"]:
+        """It is -inf outside the vocabulary."""
+        known = (token >= 0) & (token < self.logits.shape[1])
+        logs = jnp.moveaxis(self.logits[:, token], 0, -1) - self.log_norm
+        return jnp.where(known[..., None], logs, -jnp.inf)
+
+    def log_class_masses(self, classes: int) -> Float[Array, "classes hidden"]:
+        tokens, block_class, _ = self.layout
+        masses = self.probs.sum(1)
+        wrong = doubtful(masses, tokens.shape[1], self.log_floor).any(1)
+        logs = redo(jnp.log(masses), wrong, lambda i: logsumexp(self.log_column(tokens[i]), 0))
+        shift = finite_part(jax.ops.segment_max(logs, block_class, classes))
+        terms = jnp.exp(logs - shift[block_class])
+        return jnp.log(jax.ops.segment_sum(terms, block_class, classes)) + shift
+
+    def mix(
+        self, each: Float[Array, "block hidden"], common: Float[Array, " hidden"]
+    ) -> tuple[Float[Array, " token"], Float[Array, " token"]]:
+        """Each token's probabilities times its block's vector, and times one vector for all."""
+        if self.probs.shape[1] == _WIDEST_BLOCK:
+            # One pass over the matrix for both is the faster way only if blocks are wide.
+            both = jnp.stack(jnp.broadcast_arrays(each, common), 1)
+            sums = jnp.einsum("bwh,bkh->bwk", self.probs, both, precision="highest")
+            first, second = sums[..., 0], sums[..., 1]
+        else:
+            first = jnp.einsum("bwh,bh->bw", self.probs, each, precision="highest")
+            second = jnp.dot(self.probs.reshape(-1, len(common)), common, precision="highest")
+        return first.ravel()[self.layout.slot], second.ravel()[self.layout.slot]
+
+
+def emissions(logits: Float[Array, "hidden token"], token_class: np.ndarray) -> Emissions:
+    layout: Layout = jax.tree.map(jnp.asarray, block_layout(token_class))
+    probs, log_norm, log_floor = _arrange(logits, layout.tokens)
+    return Emissions(layout, probs, logits, log_norm, log_floor)
+
+
+@jax.jit
+def _arrange(logits: Array, tokens: Array) -> tuple[Array, Array, Array]:
+    """The softmax of each row, transposed and in blocks, with no other array of that size."""
+    hidden = len(logits)
+    rows = min(hidden, _ROWS_AT_ONCE)
+
+    def fill(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        probs, log_norm, log_floor = carry
+        first = jnp.minimum(step * rows, hidden - rows)
+        logs = jax.lax.dynamic_slice_in_dim(logits, first, rows)
+        values, scale = scaled(logs)
+        total = values.sum(1)
+        norm = scale + jnp.log(total)
+        block = values.T.at[tokens].get(mode="fill", fill_value=0) / total
+        return (
+            jax.lax.dynamic_update_slice_in_dim(probs, block, first, 2),
+            jax.lax.dynamic_update_slice_in_dim(log_norm, norm, first, 0),
+            jnp.minimum(log_floor, (lowest(logs) - norm).min()),
+        )
+
+    empty = [jnp.zeros(shape, logits.dtype) for shape in ((*tokens.shape, hidden), hidden, ())]
+    return jax.lax.fori_loop(0, -(-hidden // rows), fill, tuple(empty))
