@@ -81,6 +81,13 @@ def test_samples_follow_the_conditional_distribution(case):
         assert len(expected) == 1 or chisquare(counts[weight > 0], expected).pvalue > 1e-5
 
 
+def test_marginals(case):
+    x, observed, weights = some_evidence(case)
+    one_hot = np.eye(case.circuit.categories.max())[case.x]
+    expected = np.einsum("ra,anv->rnv", weights / weights.sum(1, keepdims=True), one_hot)
+    assert_close(pc.marginals(case.circuit, x, observed), expected)
+
+
 def test_determinism_is_decided_correctly(case):
     expected = reference.nodes_are_deterministic(pc.to_nodes(case.circuit), case.x)
     assert pc.is_deterministic(case.circuit) is expected

@@ -1,7 +1,4 @@
-"""Explicit sum, product and leaf nodes (paper, section 2), for `from_nodes` and `to_nodes`.
-
-Weights are in linear space, and a node is shared by using the same object twice.
-"""
+"""Explicit nodes, which users reach as `jaxpc.nodes`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,8 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpc.circuit.leaves import FiniteLeaf, ParametricLeaf
-
-__all__ = ["Categorical", "Gaussian", "Input", "Node", "Product", "Sum", "bottom_up"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, slots=True)

@@ -135,4 +135,4 @@ def _decide(treedef: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> bool | No
 
 def _has_one_derivation(graph: Graph) -> bool:
     sums_inside = any(math.prod(p.sizes) > p.count(p.out) for p in graph.patterns)
-    return not sums_inside and len(graph.edge_out) == graph.state_starts[-1]
+    return not sums_inside and len(graph.edge_out) == int(graph.state_starts[-1])

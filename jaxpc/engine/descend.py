@@ -14,16 +14,15 @@ from jaxpc.circuit.circuit import Circuit
 from jaxpc.circuit.graph import Axes
 from jaxpc.circuit.inputs import Inputs
 from jaxpc.engine.batches import blocked_program, even_blocks, map_blocks
-from jaxpc.engine.evaluate import Mask, Rows, with_stored_inputs
-from jaxpc.engine.exact import LOG_MAX, LOG_SUM, align
+from jaxpc.engine.evaluate import Mask, Rows
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.loops import Index, at_step, read
 from jaxpc.engine.machine import Machine, Pools
 from jaxpc.engine.memory import Shape
-from jaxpc.engine.program import Program
-from jaxpc.engine.root import first_semiring, unless_lost
+from jaxpc.engine.program import Program, lower_circuit
+from jaxpc.engine.root import exact_semiring, first_semiring, unless_lost
 from jaxpc.engine.schedule import Kernel
-from jaxpc.engine.semiring import Operands, Value
+from jaxpc.engine.semiring import Operands
 
 UNUSED = -1
 # The most numbers that a block of draws holds at once.
@@ -46,21 +45,19 @@ def map_draws(
     finish: Callable[[PRNGKeyArray, Choices], Any],
 ) -> tuple[Float[Array, " row"], Any]:
     """The log values, and what `finish` makes of random derivations, as `[row, draw, ...]`."""
-    lowered = with_stored_inputs(circuit)
+    lowered = lower_circuit(circuit)
     program, block_size = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None)
+    semiring = exact_semiring(program)
     together = even_blocks(draws, _DRAW_NUMBERS // (block_size * _numbers_per_draw(program)))
 
     def one_block(keys: PRNGKeyArray, x: Rows, observed: Mask) -> tuple[Array, Any]:
         feeds = feeder(x, observed)
-        exact = Machine(program, LOG_SUM, *feeds)
+        exact = Machine(program, semiring, *feeds)
         first = Machine(program, first_semiring(program, len(x)), *feeds)
         pools = first.forward(program.tape)
-        if first.semiring is not LOG_SUM:
-            logs = {
-                shape: Value(jnp.log(body), exponent, jnp.zeros_like(exponent))
-                for shape, (body, exponent, _) in pools.items()
-            }
+        if first.semiring != semiring:
+            logs = {shape: semiring.from_linear(pool) for shape, pool in pools.items()}
             root = first.root(program.tape, pools)
             pools = unless_lost(first, root, logs, lambda: exact.forward(program.tape))
 
@@ -69,7 +66,7 @@ def map_draws(
             return finish(finish_key, _descend(exact, pools, together, down_key))
 
         drawn = jax.lax.map(some_draws, jax.random.split(keys[0], -(-draws // together)))
-        return LOG_SUM.log(exact.root(program.tape, pools)), jax.tree.map(joined, drawn)
+        return semiring.log(exact.root(program.tape, pools)), jax.tree.map(joined, drawn)
 
     def joined(blocks: Array) -> Array:
         count, rows, _, *rest = blocks.shape
@@ -85,14 +82,14 @@ def map_best(
 
     Unobserved variables are summed out of their leaves, or with `maximize` take their best values.
     """
-    lowered = with_stored_inputs(circuit)
+    lowered = lower_circuit(circuit)
     program, block_size = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None, maximize=maximize)
 
     def one_block(x: Rows, observed: Mask) -> tuple[Array, Any]:
-        machine = Machine(program, LOG_MAX, *feeder(x, observed))
+        machine = Machine(program, exact_semiring(program, jnp.max), *feeder(x, observed))
         pools = machine.forward(program.tape)
-        value = LOG_MAX.log(machine.root(program.tape, pools))
+        value = machine.semiring.log(machine.root(program.tape, pools))
         return value, finish(_descend(machine, pools, 1, None))
 
     return map_blocks(one_block, block_size, x, observed)
@@ -119,7 +116,8 @@ def _descend(machine: Machine, pools: Pools, draws: int, key: PRNGKeyArray | Non
             None if key is None else jax.random.fold_in(jax.random.fold_in(key, number), index)
         )
         operands = machine.operands(kernel, index, tape, pools)
-        edge, children = _choose(kernel, operands, jnp.maximum(entry, 0), own_key)
+        shifts = exact_semiring(machine.program).shifts(operands)
+        edge, children = _choose(kernel, operands, shifts, jnp.maximum(entry, 0), own_key)
         edges = np.arange(kernel.children[0].shape[2])[:, None, None]
         taken = (edge[:, None] == edges) & (entry[:, None] != UNUSED)
         for blocks, shape, child in zip(
@@ -140,11 +138,11 @@ def _descend(machine: Machine, pools: Pools, draws: int, key: PRNGKeyArray | Non
 
 
 def _choose(
-    kernel: Kernel, operands: Operands, entry: Int[Array, "lane row draw"], key: PRNGKeyArray | None
+    kernel: Kernel, operands: Operands, shifts: Array | None, entry: Int[Array, "lane row draw"], key: PRNGKeyArray | None
 ) -> tuple[Int[Array, "lane row draw"], list[Int[Array, "lane row draw"]]]:
     """Given an entry of each lane's block: one of its edges, and the children's entries."""
     pattern, summed = kernel.pattern, _summed(kernel)
-    lanes, edges, rows = operands.left.exponent.shape
+    lanes, edges, rows = operands.left.body.shape[:3]
     options = (edges, *pattern.shape(summed))
     given = dict(zip(pattern.out, jnp.unravel_index(entry, kernel.shape), strict=True))
 
@@ -155,7 +153,7 @@ def _choose(
     position = {"lane": lane, "edge": edge, "row": row, **index}
     tensors = operands.tensors(pattern, [value.body for value in operands.present()])
     scores = [array[tuple(position[name] for name in names)] for array, names in tensors]
-    if (shifts := align(operands)[0]) is not None:
+    if shifts is not None:
         scores.append(shifts[lane, edge, row])
     score = jnp.broadcast_to(functools.reduce(jnp.add, scores), entry.shape + options)
     score = score.reshape(*entry.shape, math.prod(options))

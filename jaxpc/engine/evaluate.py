@@ -9,26 +9,15 @@ from jaxtyping import Array, Bool, Float, Real
 
 from jaxpc.circuit.circuit import Circuit, float_dtype
 from jaxpc.circuit.inputs import Inputs
-from jaxpc.circuit.leaves import FiniteLeaf
 from jaxpc.engine.batches import blocked_program, map_blocks
 from jaxpc.engine.feeds import Feeder
-from jaxpc.engine.program import compile_program, lowered_parts
+from jaxpc.engine.program import compile_program, lower_circuit
 from jaxpc.engine.root import log_root
-from jaxpc.engine.terms import Lowered
 
 Rows = Real[Array, "row variable"]
 Mask = Bool[Array, "row variable"] | None
 # Each group of inputs with the probability that each of its units is used: [block, row, unit].
 Flows = list[tuple[Inputs, Float[Array, "block row unit"]]]
-
-
-def with_lookups(circuit: Circuit) -> Lowered:
-    tabular = [(i,) for i, leaf in enumerate(circuit.leaves) if isinstance(leaf, FiniteLeaf)]
-    return lowered_parts(circuit.structure.parts, frozenset(tabular), False)
-
-
-def with_stored_inputs(circuit: Circuit) -> Lowered:
-    return lowered_parts(circuit.structure.parts, frozenset(), False)
 
 
 def no_evidence(circuit: Circuit) -> tuple[Rows, Mask]:
@@ -42,7 +31,7 @@ def log_values(
     block_size: int | None = None,
     checkpoint: bool = False,
 ) -> Float[Array, " row"]:
-    lowered = with_lookups(circuit)
+    lowered = lower_circuit(circuit, lookups=True)
     program, block_size = blocked_program(lowered, len(x), block_size, checkpoint)
     feeder = Feeder(circuit, lowered, missing=observed is not None)
     return map_blocks(lambda *rows: log_root(program, *feeder(*rows)), block_size, x, observed)
@@ -52,7 +41,7 @@ def log_values(
 def log_mass(circuit: Circuit) -> Float[Array, ""]:
     if circuit.structure.unit_mass:
         return jnp.zeros((), float_dtype(circuit))
-    lowered = lowered_parts(circuit.structure.parts, frozenset(), True)
+    lowered = lower_circuit(circuit, evidence=False)
     feeds = Feeder(circuit, lowered, missing=True)(*no_evidence(circuit))
     return log_root(compile_program(lowered, 1), *feeds)[0]
 
@@ -61,7 +50,7 @@ def map_flows(
     circuit: Circuit, x: Rows, observed: Mask, summarize: Callable[[int, Flows], Any]
 ) -> tuple[Float[Array, " row"], Any]:
     """The log values, and `summarize(rows, flows)`, which has rows on its first axis."""
-    lowered = with_stored_inputs(circuit)
+    lowered = lower_circuit(circuit)
     program, block_size = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpc.circuit.graph import Pattern
-from jaxpc.circuit.logspace import finite_part, logsumexp
+from jaxpc.circuit.logspace import finite_part
 from jaxpc.engine.contract import Reduce, Tensor, contract, log_pairwise
 from jaxpc.engine.semiring import (
     EDGE,
@@ -19,23 +19,35 @@ from jaxpc.engine.semiring import (
     Semiring,
     Value,
     per_edge,
+    per_entry,
     split_exponent,
 )
 
 
 @dataclasses.dataclass(frozen=True)
 class Logarithmic(Semiring):
-    """Bodies are logs. `extra` holds what rounding drops from an exponent past 2**24."""
+    """Bodies are logs.
+
+    Attributes:
+        reduce: The semiring's sum.
+        shifted: Whether blocks have exponents, which keep bodies near 0 and so precise. `extra`
+            then holds what rounding drops from an exponent past 2**24.
+    """
 
     reduce: Reduce
+    shifted: bool
 
     def lift(self, logs: Array, leading: int) -> Value:
+        if not self.shifted:
+            return Value(logs, None, None)
         body, exponent = split_exponent(logs, leading)
         return Value(body, exponent, jnp.zeros_like(exponent))
 
     def layer(self, pattern: Pattern, operands: Operands) -> Value:
-        shifts, exponent, residue = align(operands)
         bodies = [value.body for value in operands.present()]
+        if not self.shifted:
+            return Value(self._contract(pattern, operands, None, bodies), None, None)
+        shifts, exponent, residue = _align(operands)
         body, growth = split_exponent(self._contract(pattern, operands, shifts, bodies), 2)
         exponent, error = _two_sum(exponent, growth)
         return Value(body, exponent, residue + error)
@@ -43,9 +55,19 @@ class Logarithmic(Semiring):
     def pullback(
         self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
     ) -> list[Array]:
-        contraction = functools.partial(self._contract, pattern, operands, align(operands)[0])
+        contraction = functools.partial(self._contract, pattern, operands, self.shifts(operands))
         _, transpose = jax.vjp(contraction, [value.body for value in operands.present()])
         return transpose(self.from_log_cotangent(out.body, cotangent))[0]
+
+    def shifts(self, operands: Operands) -> Float[Array, "lane edge row"] | None:
+        """What must be added to each edge's bodies to compare it with the others."""
+        return _align(operands)[0] if self.shifted else None
+
+    def from_linear(self, value: Value) -> Value:
+        """From a value of the scaled semiring."""
+        if self.shifted:
+            return Value(jnp.log(value.body), value.exponent, jnp.zeros_like(value.exponent))
+        return Value(jnp.log(value.body) + per_entry(value.exponent, value.body) * LN2, None, None)
 
     def _contract(
         self, pattern: Pattern, operands: Operands, shifts: Array | None, bodies: list[Array]
@@ -57,6 +79,8 @@ class Logarithmic(Semiring):
         return contract(tensors, (LANE, ROW, *pattern.out), pairwise, self.reduce)
 
     def log(self, scalars: Value) -> Array:
+        if not self.shifted:
+            return scalars.body
         return scalars.body + (scalars.exponent + scalars.extra) * LN2
 
     def from_log_cotangent(self, body: Array, cotangent: Array) -> Array:
@@ -66,11 +90,7 @@ class Logarithmic(Semiring):
         return cotangent
 
 
-LOG_SUM = Logarithmic(logsumexp)
-LOG_MAX = Logarithmic(jnp.max)
-
-
-def align(
+def _align(
     operands: Operands,
 ) -> tuple[
     Float[Array, "lane edge row"] | None, Float[Array, "lane row"], Float[Array, "lane row"]

@@ -8,7 +8,9 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from jaxpc.circuit.circuit import Circuit
 from jaxpc.circuit.graph import Graph
+from jaxpc.circuit.leaves import FiniteLeaf
 from jaxpc.engine.loops import Rounds
 from jaxpc.engine.memory import Layout, allocate, last_reads
 from jaxpc.engine.schedule import ACCELERATOR, CPU, Schedule, schedule
@@ -18,6 +20,7 @@ from jaxpc.engine.terms import Lowered, lower
 # Exponents of scalar blocks round like any sum of floats once they pass 2**24. Over so few levels
 # that stays within the rounding of the result.
 _SHALLOW = 256
+_FEW_VARIABLES = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,11 +78,18 @@ class Program:
         return sum(k.children[0].size * math.prod(k.pattern.sizes) for k in kernels)
 
 
+def lower_circuit(circuit: Circuit, *, lookups: bool = False, evidence: bool = True) -> Lowered:
+    """With `lookups`, dense layers read tables in place, which is faster but hides the inputs."""
+    finite = [(i,) for i, leaf in enumerate(circuit.leaves) if isinstance(leaf, FiniteLeaf)]
+    small_logs = circuit.num_vars <= _FEW_VARIABLES and len(finite) == len(circuit.leaves)
+    return _lower(circuit.structure.parts, frozenset(finite if lookups else ()), evidence, small_logs)
+
+
 @functools.lru_cache(maxsize=16)
-def lowered_parts(
-    parts: tuple[Graph, ...], tabular: frozenset[tuple[int]], without_evidence: bool
+def _lower(
+    parts: tuple[Graph, ...], tabular: frozenset[tuple[int]], evidence: bool, small_logs: bool
 ) -> Lowered:
-    return lower([share_regions(part) for part in parts] if without_evidence else parts, tabular)
+    return lower(parts if evidence else [share_regions(part) for part in parts], tabular, small_logs)
 
 
 def compile_program(lowered: Lowered, rows: int, checkpoint: bool = False) -> Program:

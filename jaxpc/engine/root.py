@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpc.engine.exact import LOG_SUM
+from jaxpc.circuit.logspace import logsumexp
+from jaxpc.engine.contract import Reduce
+from jaxpc.engine.exact import Logarithmic
 from jaxpc.engine.machine import Feeds, Machine, Pools
 from jaxpc.engine.program import Program
 from jaxpc.engine.scaled import Scaled
@@ -19,8 +21,9 @@ from jaxpc.engine.semiring import Semiring
 
 T = TypeVar("T")
 Codes = Int[Array, "variable row"]
-# Below this much work the exact path alone is as fast, and there is half as much to compile.
-_WORTH_TWO_PATHS = 2**13
+# Below this much work, for a row and for all, the exact path alone takes a few milliseconds and
+# saves seconds of compilation.
+_LITTLE_FOR_A_ROW, _LITTLE = 2**12, 2**20
 
 
 @jax.custom_batching.custom_vmap
@@ -32,9 +35,14 @@ def _any(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
 _any.def_vmap(lambda size, batched, flags: (_any(flags), False))
 
 
+def exact_semiring(program: Program, reduce: Reduce = logsumexp) -> Logarithmic:
+    return Logarithmic(reduce, shifted=not program.schedule.lowered.small_logs)
+
+
 def first_semiring(program: Program, rows: int) -> Semiring:
-    if program.needs_guards and program.multiplications * rows < _WORTH_TWO_PATHS:
-        return LOG_SUM
+    work = program.multiplications
+    if work < _LITTLE_FOR_A_ROW and work * rows < _LITTLE:
+        return exact_semiring(program)
     return Scaled(guarded=program.needs_guards)
 
 
@@ -50,8 +58,8 @@ def unless_lost(
 
 def _value(program: Program, keep: bool, logs: Feeds, codes: Codes) -> tuple[Array, Pools]:
     def exact() -> Array:
-        machine = Machine(program, LOG_SUM, logs, codes)
-        return LOG_SUM.log(machine.root(program.compact, machine.forward(program.compact)))
+        machine = Machine(program, exact_semiring(program), logs, codes)
+        return machine.semiring.log(machine.root(program.compact, machine.forward(program.compact)))
 
     machine = Machine(program, first_semiring(program, codes.shape[1]), logs, codes)
     layout = program.tape if keep else program.compact
@@ -63,9 +71,9 @@ def _value(program: Program, keep: bool, logs: Feeds, codes: Codes) -> tuple[Arr
 def _exact_gradient(
     program: Program, codes: Codes, logs: Feeds, cotangent: Array
 ) -> tuple[Feeds, Array]:
-    machine = Machine(program, LOG_SUM, logs, codes)
+    machine = Machine(program, exact_semiring(program), logs, codes)
     pools = machine.forward(program.tape)
-    return machine.backward(pools, cotangent), LOG_SUM.log(machine.root(program.tape, pools))
+    return machine.backward(pools, cotangent), machine.semiring.log(machine.root(program.tape, pools))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -78,7 +78,6 @@ class Scaled(Semiring):
 
     def lost(self, scalars: Value) -> Bool[Array, "..."]:
         """Whether underflow, or an exponent too large to add exactly, may have changed a result."""
-        assert scalars.extra is not None
         exact_up_to = 2.0 ** jnp.finfo(scalars.body.dtype).nmant
         return ~(scalars.extra > 0) | (jnp.abs(finite_part(scalars.exponent)) > exact_up_to)
 

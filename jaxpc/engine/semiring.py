@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -22,12 +22,12 @@ class Value(NamedTuple):
     Attributes:
         body: The numbers over `2**exponent`, or the logs of those.
         exponent: Whole numbers, so that adding them is exact, or -inf for a block of zeros.
-        extra: The semiring's own record for each block.
+        extra: The semiring's own record for each block. It and `exponent` may be None.
     """
 
     body: Float[Array, "*blocks_and_axes"]
-    exponent: Float[Array, "*blocks"]
-    extra: Float[Array, "*blocks"] | None
+    exponent: Any
+    extra: Any
 
 
 class Operands(NamedTuple):
@@ -63,9 +63,8 @@ class Operands(NamedTuple):
         ]
 
 
-def per_edge(record: Array | None) -> Float[Array, "#lane #edge #row"]:
+def per_edge(record: Array) -> Float[Array, "#lane #edge #row"]:
     """One number for each block of an operand, in a shape that broadcasts with the others'."""
-    assert record is not None
     return record.reshape(record.shape + (1,) * (3 - record.ndim))
 
 

@@ -37,6 +37,7 @@ class Lowered:
     Attributes:
         looked_up: For each of `inputs`, whether terms read it straight from its table.
         weight: Each edge's row of `monomials`, or -1 for a weight of 1.
+        small_logs: Whether values' logs stay small enough to be precise as they are.
     """
 
     inputs: list[Inputs]
@@ -49,13 +50,14 @@ class Lowered:
     monomials: np.ndarray
     num_blocks: int
     root: int
+    small_logs: bool
 
     @property
     def input_starts(self) -> np.ndarray:
         return offsets(np.array([len(inputs.which) for inputs in self.inputs], int))
 
 
-def lower(parts: Sequence[Graph], tabular: frozenset[tuple[int]]) -> Lowered:
+def lower(parts: Sequence[Graph], tabular: frozenset[tuple[int]], small_logs: bool) -> Lowered:
     """The terms that compute the sum of the parts. `tabular` leaf banks may be looked up."""
     found = [find_inputs(part) for part in parts]
     inputs = [each for part_inputs, _ in found for each in part_inputs]
@@ -101,7 +103,7 @@ def lower(parts: Sequence[Graph], tabular: frozenset[tuple[int]]) -> Lowered:
     monomials = stack_padded([part.monomials for part in parts])
     lowered = Lowered(
         inputs, looked_up, list(patterns), _concatenate(finished),
-        left, right, weight, monomials, num_blocks, root,
+        left, right, weight, monomials, num_blocks, root, small_logs,
     )  # fmt: skip
     return _skip_copies(lowered)
 

@@ -9,7 +9,8 @@ from jaxpc.circuit.circuit import Circuit, float_dtype
 from jaxpc.circuit.inputs import Inputs
 from jaxpc.circuit.leaves import Indicator
 from jaxpc.engine.descend import Choices, map_best
-from jaxpc.engine.evaluate import Flows, Mask, Rows, map_flows, with_stored_inputs
+from jaxpc.engine.evaluate import Flows, Mask, Rows, map_flows
+from jaxpc.engine.program import lower_circuit
 from jaxpc.inference.derivations import by_column
 from jaxpc.inference.evidence import evidence, require_possible
 from jaxpc.structure.arrays import unique_rows
@@ -50,7 +51,7 @@ def latent_path(
 def _first_states(circuit: Circuit) -> tuple[list[np.ndarray], int]:
     """For each group of inputs, the state of each block's first unit; and the most states."""
     taken, firsts = np.zeros(circuit.num_vars, int), []
-    for inputs in with_stored_inputs(circuit).inputs:
+    for inputs in lower_circuit(circuit).inputs:
         modelled = [not isinstance(circuit.leaves[bank], Indicator) for bank in inputs.banks]
         rows = inputs.rows[:, modelled] if any(modelled) else inputs.rows
         kinds, kind = unique_rows(np.column_stack([inputs.column, rows[inputs.which]]))
