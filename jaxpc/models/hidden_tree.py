@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpc.circuit.build import dense_graph
 from jaxpc.circuit.circuit import Circuit, Structure
-from jaxpc.circuit.graph import Pattern
+from jaxpc.circuit.graph import Graph, Pattern
 from jaxpc.circuit.leaves import Leaf
 from jaxpc.circuit.weights import Weights
 from jaxpc.models.arguments import check_count
@@ -20,6 +20,8 @@ from jaxpc.structure.vtree import Vtree
 _PRIOR, _CONDITIONAL = 0, 1
 # What a vtree node does to its latent: nothing, or sum it out against one of the two tables.
 _KEEP, _TO_PARENT, _AT_ROOT = range(3)
+# A height, and a node of the vtree.
+Subtree = tuple[int, int]
 NOISE, STICKY = 1.0, 0.5
 
 
@@ -59,9 +61,6 @@ def hidden_tree(
 ) -> Circuit:
     """The circuit in which latent `i` emits variable `i`, with random tables between latents.
 
-    A latent with many children becomes a run of binary layers that share its one axis and have no
-    table, so the parameters are `hidden ** 2` for each latent whatever its degree.
-
     Args:
         key: For the tables.
         parent: Each latent's parent, -1 at the root. Those past the last variable emit nothing,
@@ -70,23 +69,11 @@ def hidden_tree(
         bank: Each variable's position in `leaves`.
         hidden: The number of states of each latent.
     """
-    vtree, latent = _binarize(parent, len(bank))
-    [root] = np.flatnonzero(parent < 0)
-    sizes, patterns = {"i": hidden, "j": hidden}, []
-    for out, tables in ("j", []), ("i", [(_CONDITIONAL, "ij")]), ("", [(_PRIOR, "j")]):
-        patterns += [
-            Pattern.named(sizes, out, tables=tables, leaves=[(number, "j")])
-            for number in range(len(leaves))
-        ]
-        patterns += [Pattern.named(sizes, out, "j", "j", tables)]
-    action = np.select([latent < 0, latent == root], [_KEEP, _AT_ROOT], _TO_PARENT)
-    operand = np.where(vtree.variable >= 0, bank[vtree.variable], len(leaves))
-    table_rows = np.where(action == _TO_PARENT, latent - (latent > root), 0)
-    leaf_rows = np.empty(len(bank), int)
+    latents, leaf_rows = np.arange(len(parent)), np.empty(len(bank), int)
     for number in range(len(leaves)):
         leaf_rows[bank == number] = np.arange(np.sum(bank == number))
-    pattern = action * (len(leaves) + 1) + operand
-    graph = dense_graph(vtree, patterns, pattern, table_rows[:, None], leaf_rows[vtree.variable])
+    table_rows = latents - (latents > parent.argmin())
+    graph = tree_graph(parent, table_rows, latents[: len(bank)], bank, leaf_rows, hidden)
     weights = Weights(jnp.zeros(hidden)), Weights(sticky_logits(key, len(parent) - 1, hidden))
     unit_mass = all(getattr(leaf, "normalized", True) for leaf in leaves)
     return Circuit(weights, tuple(leaves), Structure((graph,), unit_mass=unit_mass))
@@ -97,36 +84,73 @@ def sticky_logits(key, count, hidden):
     return jnp.log((1 - STICKY) * noise + STICKY * jnp.eye(hidden))
 
 
-def _binarize(parent: np.ndarray, variables: int) -> tuple[Vtree, np.ndarray]:
+def tree_graph(
+    parent: np.ndarray,
+    table_rows: np.ndarray,
+    emitter: np.ndarray,
+    bank: np.ndarray,
+    leaf_rows: np.ndarray,
+    hidden: int,
+) -> Graph:
+    """A graph whose weight banks are the root's prior and the tables `[parent's state, state]`.
+
+    A latent with many neighbours becomes a run of binary layers that share its one axis and have no
+    table, so it costs `hidden ** 2` whatever its degree.
+
+    Args:
+        parent: Each latent's parent, -1 at the root.
+        table_rows: Each latent's table.
+        emitter: Each variable's latent. A latent that has none has at least two children.
+        bank: Each variable's leaf bank.
+        leaf_rows: Each variable's row in that bank.
+        hidden: The number of states of each latent.
+    """
+    vtree, latent = _binarize(parent, emitter)
+    sizes, banks, patterns = {"i": hidden, "j": hidden}, int(bank.max()) + 1, []
+    for out, tables in ("j", []), ("i", [(_CONDITIONAL, "ij")]), ("", [(_PRIOR, "j")]):
+        patterns += [
+            Pattern.named(sizes, out, tables=tables, leaves=[(own, "j")]) for own in range(banks)
+        ]
+        patterns += [Pattern.named(sizes, out, "j", "j", tables)]
+    action = np.select([latent < 0, parent[latent] < 0], [_KEEP, _AT_ROOT], _TO_PARENT)
+    pattern = action * (banks + 1) + np.where(vtree.variable >= 0, bank[vtree.variable], banks)
+    rows = np.where(action == _TO_PARENT, table_rows[latent], 0)
+    return dense_graph(vtree, patterns, pattern, rows[:, None], leaf_rows[vtree.variable])
+
+
+def _binarize(parent: np.ndarray, emitter: np.ndarray) -> tuple[Vtree, np.ndarray]:
     """The vtree, and the latent that each of its nodes sums out, or -1."""
     children: list[list[int]] = [[] for _ in parent]
-    order = []
+    emitted: list[list[Subtree]] = [[] for _ in parent]
+    order: list[int] = []
     for latent, above in enumerate(parent.tolist()):
         (children[above] if above >= 0 else order).append(latent)
     for latent in order:
         order.extend(children[latent])
+    for variable, latent in enumerate(emitter.tolist()):
+        emitted[latent].append((0, variable))
+    left, right = [-1] * len(emitter), [-1] * len(emitter)
 
-    left, right = [-1] * variables, [-1] * variables
-    # Each latent's finished subtree, as (height, node).
-    done: dict[int, tuple[int, int]] = {}
-
-    def join(first: tuple[int, int], second: tuple[int, int]) -> tuple[int, int]:
+    def join(first: Subtree, second: Subtree) -> Subtree:
         left.append(first[1])
         right.append(second[1])
         return max(first[0], second[0]) + 1, len(left) - 1
 
-    for latent in reversed(order):
-        # Joining the two lowest subtrees each time gives the lowest result.
-        heap = sorted(done[child] for child in children[latent])
+    def join_all(heap: list[Subtree]) -> list[Subtree]:
+        """Joining the two lowest subtrees each time gives the lowest result."""
+        heapq.heapify(heap)
         while len(heap) > 1:
             heapq.heappush(heap, join(heapq.heappop(heap), heapq.heappop(heap)))
-        # With the leaf always on the left, all such layers share one kernel.
-        if latent < variables:
-            heap = [join((0, latent), heap[0]) if heap else (0, latent)]
-        done[latent] = heap[0]
+        return heap
 
-    variable = np.where(np.array(left) < 0, np.arange(len(left)), -1)
-    vtree, nodes = Vtree.from_children(left, right, variable, done[order[0]][1])
+    done: dict[int, Subtree] = {}
+    for latent in reversed(order):
+        # With the leaves always on the left, all such layers share one kernel.
+        halves = join_all(emitted[latent]) + join_all([done[child] for child in children[latent]])
+        done[latent] = join(*halves) if len(halves) > 1 else halves[0]
+
+    variables = np.where(np.array(left) < 0, np.arange(len(left)), -1)
+    vtree, nodes = Vtree.from_children(left, right, variables, done[order[0]][1])
     summed = np.full(len(left), -1)
     summed[[node for _, node in done.values()]] = list(done)
     return vtree, summed[nodes]

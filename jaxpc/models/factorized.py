@@ -1,0 +1,60 @@
+"""Products of independent variables."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxpc.circuit.build import dense_graph
+from jaxpc.circuit.circuit import Circuit, Structure
+from jaxpc.circuit.graph import Factor, Pattern
+from jaxpc.circuit.leaves import Categorical, Leaf
+from jaxpc.circuit.weights import Weights
+from jaxpc.models.arguments import distribution, unit_shape
+from jaxpc.structure.vtree import Vtree
+from jaxpc.transforms.restructure import require_vtree
+
+
+def factorized(
+    probs: ArrayLike | Leaf | None = None,
+    *,
+    logits: ArrayLike | None = None,
+    vtree: Vtree | None = None,
+) -> Circuit:
+    """The circuit in which every variable is independent. A neural network may give the arguments.
+
+    The semantic loss of a constraint is `-log_expectation(factorized(logits=...), constraint)`.
+
+    Args:
+        probs: `[variables, categories]` probabilities, or a bank from `jaxpc.leaves` with one unit
+            for each variable, such as `Bernoulli(logits)`.
+        logits: `[variables, categories]`, in place of `probs`.
+        vtree: By default, the right-linear one. Give a constraint's own, to multiply them directly.
+    """
+    if (probs is None) == (logits is None):
+        raise ValueError("Give either `probs` or `logits`.")
+    if (
+        not isinstance(probs, Leaf)
+        and len(shape := np.shape(logits if probs is None else probs)) != 2
+    ):
+        raise ValueError(
+            f"Expected [variables, categories], but the shape is {shape}. For one number a binary "
+            "variable, give `leaves.Bernoulli(logits)` or `leaves.Bernoulli.from_probs(probs)`."
+        )
+    if probs is None:
+        leaf: Leaf = Categorical(Weights(jnp.asarray(logits, float)))
+    else:
+        leaf = probs if isinstance(probs, Leaf) else Categorical(distribution(probs, "probs"))
+    if len(units := unit_shape(leaf)) != 1:
+        raise ValueError(f"Expected one unit for each variable, but the units have shape {units}.")
+    vtree = Vtree.right_linear(units[0]) if vtree is None else vtree
+    require_vtree(vtree)
+    if vtree.num_vars != units[0]:
+        raise ValueError(f"There are {units[0]} distributions for {vtree.num_vars} variables.")
+    graph = dense_graph(
+        vtree,
+        [Pattern(), Pattern(leaves=(Factor(0, ()),))],
+        (vtree.variable >= 0).astype(int),
+        np.empty((vtree.num_nodes, 0), int),
+        np.searchsorted(vtree.variables, vtree.variable),
+    )
+    return Circuit((), (leaf,), Structure((graph,), unit_mass=getattr(leaf, "normalized", True)))
