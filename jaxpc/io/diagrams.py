@@ -27,7 +27,7 @@ class Diagrams:
     def __init__(self, budget: Budget) -> None:
         self.budget = budget
         self.elements: list[Elements] = [((TRUE, node),) for node in range(4)]
-        self.unique = {((TRUE, FALSE),): FALSE, ((TRUE, TRUE),): TRUE}
+        self.unique: dict[Elements, int] = {((TRUE, FALSE),): FALSE, ((TRUE, TRUE),): TRUE}
         self.results: dict[Call, int] = {}
 
     def product(self, prime: int, sub: int) -> int:

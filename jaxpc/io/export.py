@@ -127,8 +127,13 @@ def _binary_vtree(circuit: Circuit, file: str) -> Vtree:
 def _local_weights(circuit: Circuit, graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In log space: each edge's share of its sum, each leaf state's table, each state's mass."""
     out, left, right = graph.global_edges()
-    logs = np.asarray(monomial_logs(circuit, graph.monomials), float)[graph.edge_weight]
-    banks = [np.asarray(t, float) for t in bank_tables(circuit, range(len(circuit.leaves)))]
+
+    @jax.jit  # One program compiles sooner than its operations do one by one.
+    def parameters(c: Circuit) -> tuple[jax.Array, list[jax.Array]]:
+        return monomial_logs(c, graph.monomials), bank_tables(c, range(len(c.leaves)))
+
+    weights, banks = jax.tree.map(lambda array: np.asarray(array, float), parameters(circuit))
+    logs = weights[graph.edge_weight]
     masses = np.full(graph.state_starts[-1], -np.inf)
     tables = np.full((len(masses), 2), -np.inf)
     for region in range(graph.num_regions):
