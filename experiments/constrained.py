@@ -49,7 +49,7 @@ def automata(categories):
     """Two of 100 states: one as key phrases give, and one that joins most pairs of states."""
     rng = np.random.default_rng(0)
     tokens = rng.permutation(categories)
-    phrases = np.split(tokens[:11], [4, 8])
+    phrases = np.split(tokens[:26], [9, 18])
     yield "three key phrases", pc.Automaton.from_phrases(phrases, categories)
     table = rng.integers(0, 100, (100, 100))[:, tokens % 100]
     yield "random table", pc.Automaton.from_table(table, 0, np.arange(100) % 2 == 0)

@@ -24,16 +24,15 @@ def assert_matches_re(pattern, tokens, rows):
         np.testing.assert_array_equal(automaton.accepts(x), expected, str(pattern))
 
 
+QUIRKS = r"""
+\w+ \W\d? \s\S* (?a)\w\s? (?a:\d)\d [\D\W]+ [^\d\s]* []a]+ [^]]{2} a{ a{,2}b{1,}
+(?i)k+s? (?i)[^a]b? (?i:a)a (?i)a(?-i:a) (?ia)[j-t]+ .+ (?s).\n? \u00e9|\x61\142
+^a$ \Aa|^b\Z (?m)^(a$|b+$) (?#c)a*?b?? (a*)* (a|)+b (?P<x>a|ab){2} (){3} a{0}
+"""
+
+
 @pytest.mark.parametrize(
-    "pattern",
-    [
-        *[r"\w+", r"\W\d?", r"\s\S*", r"(?a)\w\s?", r"(?a:\d)\d", r"[\D\W]+", r"[^\d\s]*", r"[]a]+", r"[^]]{2}", r"a{", r"a{,2}b{1,}"],
-        *[r"(?i)k+s?", r"(?i)[^a]b?", r"(?i:a)a", r"(?i)a(?-i:a)", r"(?ia)[j-t]+", r".+", r"(?s).\n?", r"\u00e9|\x61\142"],
-        *[r"^a$", r"\Aa|^b\Z", r"(?m)^(a$|b+$)", r"(?#c)a*?b??", r"(a*)*", r"(a|)+b", r"(?P<x>a|ab){2}", r"(){3}", r"a{0}"],
-        "",
-        "(?x) a b* # comment",
-        re.compile("a.", re.I | re.S),
-    ],
+    "pattern", [*QUIRKS.split(), "", "(?x) a b* # comment", re.compile("a.", re.I | re.S)]
 )
 def test_regex_means_what_python_means(pattern):
     assert_matches_re(pattern, TOKENS, sequences(len(TOKENS), 3))
@@ -179,7 +178,7 @@ def test_sampling_an_unsatisfiable_constraint():
         (lambda: pc.regex("a", [b"a"], 2), r"vocabulary\[0\]"),
         (lambda: Automaton.from_phrases([1, 2], 3), "sequences of token"),
         (lambda: Automaton.from_phrases([[3]], 3), "from 0 to 2"),
-        (lambda: Automaton.from_regex("a", "a") & Automaton.from_regex("a", "ab"), "1 and 2"),
+        (lambda: Automaton.from_regex("a", "a") & Automaton.from_regex("a", "ab"), "the other 2"),
         (lambda: not Automaton.from_regex("a", "a"), "~"),
     ],
 )

@@ -96,12 +96,30 @@ def test_wide_blocks_and_many_hidden_states():
     reference.assert_close(second, reference.log(kept[7] / joint[7]))
 
 
+def test_padding_in_the_blocks_of_state_pairs():
+    rng = np.random.default_rng(0)
+    automaton = pc.Automaton.from_table(rng.integers(0, 9, (9, 12)), 0, np.arange(9) < 3)
+    tables, x = reference.hmm_tables(2, 12), reference.assignments([12] * 3)
+    log_f = reference.log(automaton.accepts(x).astype(float))
+    decoder = pc.decoder(pc.hmm(*tables, 3), automaton)
+    assert_decodes(decoder, reference.hmm_log_prob(*tables, x), log_f, x[::200], x)
+
+
 def test_a_grammar_is_recomputed_even_where_marginals_underflow():
     constraint = pc.pcfg(GRAMMAR, N, "abc")
     log_f = reference.log(reference.node_values(pc.to_nodes(constraint), X))
     rows = np.concatenate([X[log_f == 0], X[:2]])
     for model, log_p in [(pc.hmm(*TABLES, N), reference.hmm_log_prob(*TABLES, X)), extreme(0)]:
         assert_decodes(pc.decoder(model, constraint), log_p, log_f, rows)
+
+
+def test_float64():
+    with jax.enable_x64():
+        model, log_p = extreme(1)
+        log_f, row = reference.log(AUTOMATON.accepts(X).astype(float)), [0, 1, 0, 2, 0]
+        expected = [expected_lookahead(log_p, log_f, row[:t]) for t in range(N)]
+        actual = lookaheads(pc.decoder(model, AUTOMATON), np.array([row]))[0]
+        reference.assert_close(actual, expected, rtol=1e-10, atol=1e-10)
 
 
 def test_any_model_with_an_automaton():

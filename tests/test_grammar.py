@@ -168,12 +168,19 @@ def test_converted_weights_do_not_underflow():
     ],
 )
 def test_divergent_sums_are_refused(text):
-    with pytest.raises(pc.StructureError, match="diverges at [SA]"):
+    with pytest.raises(pc.StructureError, match=r"diverges at [SA]"):
         pc.pcfg(pc.Grammar.from_string(text), 2)
 
 
 def test_a_grammar_without_weights_counts_derivations():
-    text = "S -> S S | A | E 'a' E | D\nA -> 'a' | 'b' | 'b'\nE -> | F | 'b'\nF ->\nD -> D\nU -> U | 'a'"
+    text = """
+    S -> S S | A | E 'a' E | D
+    A -> 'a' | 'b' | 'b'
+    E -> | F | 'b'
+    F ->
+    D -> D
+    U -> U | 'a'
+    """
     circuit, x = pc.pcfg(pc.Grammar.from_string(text), 3), reference.assignments([2] * 3)
     parser = nltk.ChartParser(nltk.CFG.fromstring(text))
     counts = [len(list(parser.parse(["ab"[i] for i in row]))) for row in x]

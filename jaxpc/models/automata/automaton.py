@@ -52,9 +52,8 @@ class Automaton(Frozen):
                 f"accepting must hold one boolean for each of the {len(table)} states, but it is "
                 f"{accepting.dtype}{list(accepting.shape)}."
             )
-        start = np.asarray(start)[()]
-        check_index(start, len(table), "start")
-        return minimal(np.arange(table.shape[1]), table, accepting, start)
+        check_index(np.asarray(start)[()], len(table), "start")
+        return minimal(np.arange(table.shape[1]), table, accepting, int(start))
 
     @staticmethod
     def from_regex(pattern: str | re.Pattern[str], vocabulary: Vocabulary) -> "Automaton":
@@ -91,7 +90,11 @@ class Automaton(Frozen):
         each = [
             (tuple(checked_indices(phrase, categories, "A phrase").tolist()),) for phrase in arrays
         ]
-        searches = {"all": [[one] for one in each], "any": [[sum(each, ())]], "in order": [each]}
+        searches: dict[str, list[Any]] = {
+            "all": [[one] for one in each],
+            "any": [[[phrase for (phrase,) in each]]],
+            "in order": [each],
+        }
         if require not in searches:
             raise ValueError(f"require must be 'all', 'any' or 'in order', not {require!r}.")
         found = (minimal(*phrase_table(stages, categories)) for stages in searches[require])
@@ -165,7 +168,7 @@ class Automaton(Frozen):
             return NotImplemented
         if self.categories != other.categories:
             raise ValueError(
-                f"The automata have vocabularies of {self.categories} and {other.categories} tokens."
+                f"One automaton has {self.categories} tokens and the other {other.categories}."
             )
         classes, token_class = unique_rows(np.column_stack([self.token_class, other.token_class]))
         width = other.num_states
@@ -179,8 +182,8 @@ class Automaton(Frozen):
         return minimal(token_class, table, accept(self.accepting[own], other.accepting[others]))
 
     def __repr__(self) -> str:
-        classes = self.transitions.shape[1]
-        return f"Automaton({self.num_states:,} states, {self.categories:,} tokens in {classes:,} classes)"
+        states, classes = self.transitions.shape
+        return f"Automaton({states:,} states, {self.categories:,} tokens in {classes:,} classes)"
 
 
 def dfa(

@@ -1,10 +1,11 @@
 """Transition tables that look for phrases."""
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpc.models.automata.tables import explore
+from jaxpc.models.automata.tables import check_size
 
 Phrase = tuple[int, ...]
 
@@ -18,26 +19,39 @@ def phrase_table(
         Each token's class, the `[state, class]` table, and which states accept.
     """
     tokens = sorted({token for stage in stages for phrase in stage for token in phrase})
-    token_class = np.full(categories, len(tokens))
+    token_class, classes = np.full(categories, len(tokens)), len(tokens) + 1
     token_class[tokens] = np.arange(len(tokens))
-    # A state is a stage, and the matches under way in it: each a phrase and how much is read.
-    State = tuple[int, frozenset[tuple[int, int]]]
+    tables, count = [], 0
+    for stage in stages:
+        table, found = _search([token_class[list(phrase)].tolist() for phrase in stage], classes)
+        tables.append(count + np.where(found[table], len(table), table))
+        count += len(table)
+        check_size(count, classes)
+    table = np.vstack([*tables, np.full(classes, count, np.int32)])
+    return token_class, table, np.arange(count + 1) == count
 
-    def successors(state: State) -> list[State]:
-        stage, matches = state
-        if stage == len(stages):
-            return [state] * (len(tokens) + 1)
-        phrases = stages[stage]
-        advanced: list[list[tuple[int, int]]] = [[] for _ in range(len(tokens) + 1)]
-        for i, read in [*matches, *((i, 0) for i in range(len(phrases)))]:
-            advanced[token_class[phrases[i][read]]].append((i, read + 1))
-        return [
-            (stage + 1, frozenset())
-            if any(read == len(phrases[i]) for i, read in each)
-            else (stage, frozenset(each))
-            for each in advanced
-        ]
 
-    start: State = 0, frozenset()
-    states, table = explore(start, successors)
-    return token_class, table, np.array([stage == len(stages) for stage, _ in states])
+def _search(phrases: list[list[int]], classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Aho and Corasick's table, and the states where a phrase ends. A state is the longest prefix
+    of a phrase that the text ends with."""
+    children: list[dict[int, int]] = [{}]
+    ends = []
+    for phrase in phrases:
+        state = 0
+        for symbol in phrase:
+            state = children[state].setdefault(symbol, len(children))
+            if state == len(children):
+                children.append({})
+                check_size(len(children), classes)
+        ends.append(state)
+    table, found = np.zeros((len(children), classes), np.int32), np.zeros(len(children), bool)
+    found[ends] = True
+    queue = deque([(0, 0)])
+    while queue:
+        state, suffix = queue.popleft()
+        table[state] = table[suffix]
+        found[state] |= found[suffix]
+        for symbol, child in children[state].items():
+            queue.append((child, table[state, symbol]))
+            table[state, symbol] = child
+    return table, found

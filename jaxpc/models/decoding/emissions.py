@@ -14,7 +14,7 @@ from jaxpc.structure.arrays import offsets, ranges
 _WIDEST_BLOCK = 128
 _MOST_PADDING = 1 / 6
 # So many hidden states' rows stay in the cache while they are normalised and rearranged.
-_ROWS_AT_ONCE = 16
+_ROWS_AT_ONCE = 32
 
 
 class Layout(NamedTuple):

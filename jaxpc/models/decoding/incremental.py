@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpc.circuit.circuit import Circuit, float_dtype
 from jaxpc.circuit.leaves import Categorical
@@ -15,7 +16,7 @@ from jaxpc.circuit.logspace import finite_part, log_softmax, logsumexp
 from jaxpc.models.automata.automaton import Automaton
 from jaxpc.models.automata.tables import state_pairs
 from jaxpc.models.decoding.base import Decoder
-from jaxpc.models.decoding.emissions import Emissions, emissions
+from jaxpc.models.decoding.emissions import Emissions, block_layout, emissions
 from jaxpc.models.decoding.underflow import doubtful, lowest, redo, scaled
 
 
@@ -31,6 +32,15 @@ class Transitions(NamedTuple):
     logs: Float[Array, "hidden hidden"]
     probs: Float[Array, "hidden hidden"]
     log_floor: Float[Array, ""]
+
+
+class Pairs(NamedTuple):
+    """The pairs of automaton states that are joined, in blocks with one source, and the classes
+    of tokens that join each. Padding is joined by none."""
+
+    source: Int[np.ndarray, " block"]
+    target: Int[np.ndarray, "width block"]
+    joins: Bool[np.ndarray, "width block classes"]
 
 
 class IncrementalDecoder(Decoder):
@@ -93,7 +103,7 @@ def incremental_decoder(model: Circuit, automaton: Automaton) -> IncrementalDeco
     log_initial, transitions = _tables(model)
     next_state = jnp.asarray(automaton.transitions)
     last = jnp.where(automaton.accepting, jnp.zeros((), dtype), -jnp.inf)
-    pairs = state_pairs(automaton.transitions)
+    pairs = _pairs(automaton.transitions)
     future, log_probability = _look_back(
         log_initial, transitions, blocks, next_state, pairs, last, length=model.num_vars
     )
@@ -101,6 +111,13 @@ def incremental_decoder(model: Circuit, automaton: Automaton) -> IncrementalDeco
     return IncrementalDecoder(
         log_probability, *sizes, log_initial, transitions, blocks, next_state, future
     )
+
+
+def _pairs(next_state: np.ndarray) -> Pairs:
+    sources, targets, pair = state_pairs(next_state)
+    members, source, _ = block_layout(sources)
+    target = targets[np.where(members < len(targets), members, members[:, :1]).T]
+    return Pairs(source, target, pair[source] == members.T[..., None])  # type: ignore[arg-type]
 
 
 @jax.jit
@@ -115,13 +132,12 @@ def _look_back(
     transitions: Transitions,
     emissions: Emissions,
     next_state: Array,
-    pairs: tuple[Array, Array, Array],
+    pairs: Pairs,
     last: Float[Array, " state"],
     length: int,
 ) -> tuple[Float[Array, "length state hidden"], Float[Array, ""]]:
-    (states, classes), (source, target, pair) = next_state.shape, pairs
+    (states, classes), (source, target, joins) = next_state.shape, pairs
     log_masses = emissions.log_class_masses(classes)
-    joins = pair[source] == jnp.arange(len(source))[:, None]
     masses = jnp.dot(joins.astype(last.dtype), jnp.exp(log_masses), precision="highest")
     table_floor = lowest(log_masses).min() + transitions.log_floor
 
@@ -131,7 +147,14 @@ def _look_back(
     def step(later: Array, _: None) -> tuple[Array, Array]:
         values, scale = scaled(later)
         shift = finite_part(scale[next_state].max(1))
-        terms = masses * values[target] * jnp.exp(scale[target] - shift[source])[:, None]
+        ratios = jnp.exp(scale[target] - shift[source])
+
+        # Adding the terms as they come keeps the running sums in the cache.
+        def add(total: Array, column: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            mass, target, ratio = column
+            return total + mass * values[target] * ratio[:, None], None
+
+        terms, _ = jax.lax.scan(add, jnp.zeros_like(masses[0]), (masses, target, ratios))
         emitted = jax.ops.segment_sum(terms, source, states, indices_are_sorted=True)
         sums = jnp.einsum("qj,ij->qi", emitted, transitions.probs, precision="highest")
         floor = lowest(later)[next_state].min(1) - shift + table_floor
