@@ -15,7 +15,7 @@ _CHUNK = 2**20
 
 
 class Batch(NamedTuple):
-    """Batches of one data set have one shape: a short one is padded with rows that are not `real`."""
+    """All batches have one shape: a short one is padded with rows that are not `real`."""
 
     x: np.ndarray
     observed: np.ndarray | None

@@ -51,8 +51,8 @@ def fit_em(
     validation: Any = None,
     observed: ArrayLike | None = None,
     batch_size: int | None = 256,
-    step_size: float = 0.5,
-    pseudocount: float = 0.1,
+    step_size: float = 0.8,
+    pseudocount: float = 0.05,
     min_std: float = MIN_STD,
     patience: int | None = 5,
     progress: bool | None = None,
@@ -74,7 +74,7 @@ def fit_em(
         observed: A boolean mask that broadcasts to `data`, false where a value is missing.
         batch_size: The rows in each update, or None for all of them.
         step_size: A mini-batch's share of the running average. It is halved after each epoch that
-            does not improve the score.
+            does not improve the score, down to the batch's share of the data.
         pseudocount: Added to each count over the whole data set: see `em_update`.
         min_std: The floor of a Gaussian's standard deviation: see `em_update`.
         patience: Stop after so many epochs without a better validation score. None never stops.
@@ -112,7 +112,7 @@ def fit_em(
             if held_out is not None:
                 held_out_scores.append(_score(circuit, held_out))
             if not (improved := watched[-1] > max(watched[:-1])):
-                step_size /= 2
+                step_size = min(step_size, max(step_size / 2, 1 / len(train)))
             if improved or held_out is None:
                 best, best_epoch = circuit, epoch
             bar.set_postfix({(held_out or train).table.name: f"{watched[-1]:.4f}"}, refresh=False)

@@ -26,7 +26,8 @@ _SAMPLE_ROWS = 2**15
 _QUANTILES, _ALL_VALUES = 8, 2**12
 # Each number of categories is a bank of leaves, which the engine compiles for separately.
 _MOST_BANKS = 8
-NOISE = 1.0
+# The spread of the starting logits around a column's marginal.
+_SCATTER = 0.5
 
 
 def hclt(
@@ -109,7 +110,7 @@ def _categories(table: Table, families: list, given: list) -> list[int]:
             domain = f"whole numbers from 0{top}" if whole[column] else "finite values"
             raise ValueError(
                 f"data[{start + row}, {column}] is {x[row, column]:g}, but variable {column} takes "
-                f"{domain}. `families` chooses each variable's leaves, and NaN marks what is missing."
+                f"{domain}. `families` chooses each variable's leaves."
             )
         largest = np.maximum(largest, x.max(0))
     inferred = counted & (limit == np.inf)
@@ -124,7 +125,7 @@ def _start(
     """One variable's units, as NumPy arrays."""
     if family is Categorical:
         marginal = np.log(np.bincount(seen.astype(int), minlength=categories) + 1)
-        noise = NOISE * rng.normal(size=(hidden, categories))
+        noise = _SCATTER * rng.normal(size=(hidden, categories))
         return Categorical(Weights(marginal - marginal.max() + noise))  # type: ignore[arg-type]
     # Each unit starts near its own quantile, so that every mode of the column has one.
     levels = (rng.permutation(hidden) + rng.random(hidden)) / hidden

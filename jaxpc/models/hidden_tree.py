@@ -14,7 +14,7 @@ from jaxpc.circuit.graph import Graph, Pattern
 from jaxpc.circuit.leaves import Leaf
 from jaxpc.circuit.weights import Weights
 from jaxpc.models.arguments import check_count
-from jaxpc.models.starts import random_leaves
+from jaxpc.models.starts import random_leaves, sticky_tables
 from jaxpc.structure.vtree import Vtree
 
 _PRIOR, _CONDITIONAL = 0, 1
@@ -22,7 +22,8 @@ _PRIOR, _CONDITIONAL = 0, 1
 _KEEP, _TO_PARENT, _AT_ROOT = range(3)
 # A height, and a node of the vtree.
 Subtree = tuple[int, int]
-NOISE, STICKY = 1.0, 0.5
+# A latent starts out copying its parent this often, so that distant variables interact at once.
+_STICKINESS = 0.8
 
 
 def quad_tree(
@@ -74,14 +75,10 @@ def hidden_tree(
         leaf_rows[bank == number] = np.arange(np.sum(bank == number))
     table_rows = latents - (latents > parent.argmin())
     graph = tree_graph(parent, table_rows, latents[: len(bank)], bank, leaf_rows, hidden)
-    weights = Weights(jnp.zeros(hidden)), Weights(sticky_logits(key, len(parent) - 1, hidden))
+    tables = sticky_tables(key, (len(parent) - 1, hidden, hidden), _STICKINESS)
+    weights = Weights(jnp.zeros(hidden)), Weights(jnp.log(tables))
     unit_mass = all(getattr(leaf, "normalized", True) for leaf in leaves)
     return Circuit(weights, tuple(leaves), Structure((graph,), unit_mass=unit_mass))
-
-
-def sticky_logits(key, count, hidden):
-    noise = jax.nn.softmax(NOISE * jax.random.normal(key, (count, hidden, hidden)))
-    return jnp.log((1 - STICKY) * noise + STICKY * jnp.eye(hidden))
 
 
 def tree_graph(

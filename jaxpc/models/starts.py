@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpc.circuit.circuit import Circuit
 from jaxpc.circuit.leaves import Categorical, Gaussian, Leaf
@@ -24,9 +24,17 @@ def random_hmm(key: PRNGKeyArray, length: int, *, hidden: int, categories: int |
     """
     check_count(hidden, "hidden")
     table_key, leaf_key = jax.random.split(key)
-    transition = jax.nn.softmax(jax.random.normal(table_key, (hidden, hidden)))
+    transition = sticky_tables(table_key, (hidden, hidden), 0.5)
     leaf = random_leaves(leaf_key, categories, (hidden,))
     return hmm(np.full(hidden, 1 / hidden), transition, leaf, length)
+
+
+def sticky_tables(
+    key: PRNGKeyArray, shape: tuple[int, ...], stickiness: float
+) -> Float[Array, "*tables hidden hidden"]:
+    """Transition probabilities that keep the state with this probability, and else are random."""
+    noise = jax.nn.softmax(jax.random.normal(key, shape))
+    return (1 - stickiness) * noise + stickiness * jnp.eye(shape[-1])
 
 
 def random_leaves(key: PRNGKeyArray, categories: int | None, units: tuple[int, ...]) -> Leaf:
