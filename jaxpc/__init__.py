@@ -35,6 +35,7 @@ from jaxpc.inference.modes import mode as mode
 from jaxpc.inference.posteriors import marginals as marginals
 from jaxpc.inference.posteriors import moments as moments
 from jaxpc.inference.sampling import sample as sample
+from jaxpc.inference.tuning import fastest_structure as fastest_structure
 from jaxpc.io.ctrlg import read_ctrlg as read_ctrlg
 from jaxpc.io.export import write_psdd as write_psdd
 from jaxpc.io.export import write_sdd as write_sdd

@@ -138,7 +138,11 @@ def _descend(machine: Machine, pools: Pools, draws: int, key: PRNGKeyArray | Non
 
 
 def _choose(
-    kernel: Kernel, operands: Operands, shifts: Array | None, entry: Int[Array, "lane row draw"], key: PRNGKeyArray | None
+    kernel: Kernel,
+    operands: Operands,
+    shifts: Array | None,
+    entry: Int[Array, "lane row draw"],
+    key: PRNGKeyArray | None,
 ) -> tuple[Int[Array, "lane row draw"], list[Int[Array, "lane row draw"]]]:
     """Given an entry of each lane's block: one of its edges, and the children's entries."""
     pattern, summed = kernel.pattern, _summed(kernel)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Real
 
 from jaxpc.circuit.circuit import Circuit, float_dtype
@@ -13,6 +14,8 @@ from jaxpc.engine.batches import blocked_program, map_blocks
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.program import compile_program, lower_circuit
 from jaxpc.engine.root import log_root
+from jaxpc.engine.sharding import over_row_shards
+from jaxpc.engine.split import AXIS
 
 Rows = Real[Array, "row variable"]
 Mask = Bool[Array, "row variable"] | None
@@ -24,17 +27,32 @@ def no_evidence(circuit: Circuit) -> tuple[Rows, Mask]:
     return jnp.zeros((1, circuit.num_vars), jnp.int32), jnp.zeros((1, circuit.num_vars), bool)
 
 
+@over_row_shards
 def log_values(
     circuit: Circuit,
     x: Rows,
     observed: Mask,
     block_size: int | None = None,
     checkpoint: bool = False,
+    devices: int = 1,
 ) -> Float[Array, " row"]:
-    lowered = lower_circuit(circuit, lookups=True)
+    lowered = lower_circuit(circuit, lookups=True, devices=devices)
     program, block_size = blocked_program(lowered, len(x), block_size, checkpoint)
     feeder = Feeder(circuit, lowered, missing=observed is not None)
     return map_blocks(lambda *rows: log_root(program, *feeder(*rows)), block_size, x, observed)
+
+
+def split_log_values(
+    circuit: Circuit, x: Rows, observed: Mask, block_size: int | None, mesh: Mesh
+) -> Float[Array, " row"]:
+    """`log_values`, with the variables shared out among the mesh's devices."""
+    return jax.shard_map(
+        lambda *arguments: log_values(*arguments, block_size, False, mesh.size),
+        mesh=Mesh(mesh.devices.ravel(), (AXIS,)),
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(circuit, x, observed)
 
 
 @jax.jit

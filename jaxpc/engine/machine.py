@@ -1,13 +1,14 @@
 """The forward and backward passes over a program, in any semiring."""
 
+import functools
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxpc.engine.loops import Index, add_at, at_step, read, take, write
+from jaxpc.engine.loops import Index, Step, add_at, at_step, read, take, write
 from jaxpc.engine.memory import Layout, Shape
 from jaxpc.engine.program import Program
 from jaxpc.engine.schedule import Kernel
@@ -15,6 +16,8 @@ from jaxpc.engine.semiring import Operands, Semiring, Value
 
 T = TypeVar("T")
 Pools = dict[Shape, Value]
+# Under each field of `Feeds` and under "pools", arrays by key.
+Cotangents = dict[str, dict]
 # A field of `Feeds` with a key into it, or "pools" with a shape; and the slots to read there.
 Address = tuple[str, object, Array | np.ndarray]
 
@@ -55,48 +58,17 @@ class Machine:
         )
 
     def forward(self, layout: Layout) -> Pools:
-        return self.program.rounds.run(self._forward_step(layout), self._new_pools(layout))
+        return self.program.rounds.run(self.forward_step(layout), self.new_pools(layout))
 
     def root(self, layout: Layout, pools: Pools) -> Value:
         return jax.tree.map(lambda pool: pool[layout.slot[self.lowered.root]], pools[()])
 
     def backward(self, pools: Pools, cotangent: Float[Array, " row"]) -> Feeds:
         """The cotangents of the feeds' logs, from that of the root's log and the tape."""
-        program, semiring = self.program, self.semiring
-        tape, compact = program.tape, program.compact
-        forward_step = self._forward_step(tape)
-
-        def step(pools: Pools, number: int, index: Index, state: dict) -> dict:
-            kernel, state = self.kernels[number], jax.tree.map(lambda x: x, state)
-            base, own_base = (at_step(layout.bases[number], index) for layout in (tape, compact))
-            out = jax.tree.map(lambda pool: read(pool, base, kernel.lanes), pools[kernel.shape])
-            incoming = read(state["pools"][kernel.shape], own_base, kernel.lanes)
-            operands = self.operands(kernel, index, tape, pools)
-            outgoing = semiring.pullback(kernel.pattern, operands, out, incoming)
-            # The slots will be used again, and must then start from zero.
-            incoming, outgoing = jax.lax.optimization_barrier((incoming, outgoing))
-            state["pools"][kernel.shape] = write(
-                state["pools"][kernel.shape], own_base, jnp.where(incoming != 0, 0, incoming)
-            )
-            addresses = self._addresses(kernel, index, compact)
-            for (field, key, slots), values in zip(addresses, outgoing, strict=True):
-                state[field][key] = add_at(state[field][key], slots, values)
-            return state
-
-        def one_segment(carry: tuple[Pools, dict], segment: Array) -> tuple[tuple, None]:
-            pools = program.segments.run(forward_step, carry[0], segment=segment)
-            backward_step = jax.tree_util.Partial(step, pools)
-            state = program.segments.run(backward_step, carry[1], reverse=True, segment=segment)
-            return (pools, state), None
-
-        state = self._new_cotangents()
-        seed = semiring.from_log_cotangent(self.root(tape, pools).body, cotangent)
+        semiring, compact, state = self.semiring, self.program.compact, self._new_cotangents()
+        seed = semiring.from_log_cotangent(self.root(self.program.tape, pools).body, cotangent)
         state["pools"][()] = state["pools"][()].at[compact.slot[self.lowered.root]].set(seed)
-        if program.checkpoint:
-            segments = np.arange(len(program.segments.first_rounds) - 1)
-            (_, state), _ = jax.lax.scan(one_segment, (pools, state), segments, reverse=True)
-        else:
-            state = program.rounds.run(jax.tree_util.Partial(step, pools), state, reverse=True)
+        state = self.backward_steps(pools, state)
         for i in self.stored:
             state["inputs"][i] = self.input_slots(compact, state["pools"], i)
         return Feeds(
@@ -108,6 +80,51 @@ class Machine:
                 for field, feed in self.feeds._asdict().items()
             )
         )
+
+    def backward_steps(self, pools: Pools, state: Cotangents) -> Cotangents:
+        if not self.program.checkpoint:
+            step = functools.partial(self._backward_step, pools)
+            return self.program.rounds.run(step, state, reverse=True)
+        segments = np.arange(len(self.program.segments.first_rounds) - 1)
+        return jax.lax.scan(
+            lambda carry, segment: (self.backward_segment(*carry, segment), None),
+            (pools, state),
+            segments,
+            reverse=True,
+        )[0][1]
+
+    def backward_segment(
+        self, pools: Pools, state: Cotangents, segment: Array
+    ) -> tuple[Pools, Cotangents]:
+        """Computes one segment's blocks again, and goes back through them."""
+        segments = self.program.segments
+        pools = segments.run(self.forward_step(self.program.tape), pools, segment=segment)
+        step = functools.partial(self._backward_step, pools)
+        return pools, segments.run(step, state, reverse=True, segment=segment)
+
+    def agreed(self, flag: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether the flag is set on any device that must take the same branch."""
+        return flag
+
+    def _backward_step(
+        self, pools: Pools, number: int, index: Index, state: Cotangents
+    ) -> Cotangents:
+        kernel, tape, compact = self.kernels[number], self.program.tape, self.program.compact
+        state = {field: dict(arrays) for field, arrays in state.items()}
+        base, own_base = (at_step(layout.bases[number], index) for layout in (tape, compact))
+        out = jax.tree.map(lambda pool: read(pool, base, kernel.lanes), pools[kernel.shape])
+        incoming = read(state["pools"][kernel.shape], own_base, kernel.lanes)
+        operands = self.operands(kernel, index, tape, pools)
+        outgoing = self.semiring.pullback(kernel.pattern, operands, out, incoming)
+        # The slots will be used again, and must then start from zero.
+        incoming, outgoing = jax.lax.optimization_barrier((incoming, outgoing))
+        state["pools"][kernel.shape] = write(
+            state["pools"][kernel.shape], own_base, jnp.where(incoming != 0, 0, incoming)
+        )
+        addresses = self._addresses(kernel, index, compact)
+        for (field, key, slots), values in zip(addresses, outgoing, strict=True):
+            state[field][key] = add_at(state[field][key], slots, values)
+        return state
 
     def input_slots(self, layout: Layout, pools: dict[Shape, Array], group: int) -> Array:
         """The part of a pool that belongs to one group of stored inputs."""
@@ -148,7 +165,7 @@ class Machine:
             addresses.append(("tables", (bank, kernel.pattern.shape(axes)), own_rows))
         return addresses
 
-    def _forward_step(self, layout: Layout):  # type: ignore[no-untyped-def]
+    def forward_step(self, layout: Layout) -> Step:
         def step(number: int, index: Index, pools: Pools) -> Pools:
             kernel, base = self.kernels[number], at_step(layout.bases[number], index)
             out = self.semiring.layer(kernel.pattern, self.operands(kernel, index, layout, pools))
@@ -157,7 +174,7 @@ class Machine:
 
         return step
 
-    def _new_pools(self, layout: Layout) -> Pools:
+    def new_pools(self, layout: Layout) -> Pools:
         pools, rows = {}, self.codes.shape[1]
         for shape, size in layout.sizes.items():
             zero = self.semiring.lift(jnp.full((1, 1, *shape), -jnp.inf, self.dtype), 2)
@@ -174,7 +191,7 @@ class Machine:
             )
         return pools
 
-    def _new_cotangents(self) -> dict:
+    def _new_cotangents(self) -> Cotangents:
         sizes, rows = self.program.compact.sizes, self.codes.shape[1]
         state: dict = {
             field: {key: jnp.zeros_like(value.body) for key, value in feed.items()}

@@ -41,18 +41,23 @@ class Program:
 
     @cached_property
     def _segment(self) -> np.ndarray:
-        count = len(self.schedule.order)
+        lowered, count = self.schedule.lowered, len(self.schedule.order)
+        if lowered.devices > 1:
+            return lowered.segment_of(self.schedule.levels[self.schedule.order])
         return np.arange(count) // (math.isqrt(count) + 1)
 
     @cached_property
     def compact(self) -> Layout:
         """Keeps a block until its last use. Cotangents live as long, the other way round."""
+        # A device skips the others' segments, so nothing would clear the slots that they leave.
+        if self.schedule.lowered.devices > 1:
+            return self.tape
         return allocate(self.schedule, self._last_reads)
 
     @cached_property
     def tape(self) -> Layout:
         """Keeps what the backward pass needs."""
-        if not self.checkpoint:
+        if not self.checkpoint and self.schedule.lowered.devices == 1:
             return allocate(self.schedule, None)
         end = np.searchsorted(self._segment, self._segment, "right") - 1
         return allocate(self.schedule, np.where(self._last_reads <= end, end, len(end)))
@@ -67,9 +72,8 @@ class Program:
 
     @cached_property
     def needs_guards(self) -> bool:
-        kernels = self.schedule.kernels
-        levels = np.unique(np.concatenate([[0], *(kernel.level for kernel in kernels)]))
-        return len(levels) > _SHALLOW or any(kernel.pattern.sizes for kernel in kernels)
+        deep = len(np.unique(self.schedule.levels)) > _SHALLOW
+        return deep or any(kernel.pattern.sizes for kernel in self.schedule.kernels)
 
     @cached_property
     def multiplications(self) -> int:
@@ -78,18 +82,28 @@ class Program:
         return sum(k.children[0].size * math.prod(k.pattern.sizes) for k in kernels)
 
 
-def lower_circuit(circuit: Circuit, *, lookups: bool = False, evidence: bool = True) -> Lowered:
+def lower_circuit(
+    circuit: Circuit, *, lookups: bool = False, evidence: bool = True, devices: int = 1
+) -> Lowered:
     """With `lookups`, dense layers read tables in place, which is faster but hides the inputs."""
     finite = [(i,) for i, leaf in enumerate(circuit.leaves) if isinstance(leaf, FiniteLeaf)]
     small_logs = circuit.num_vars <= _FEW_VARIABLES and len(finite) == len(circuit.leaves)
-    return _lower(circuit.structure.parts, frozenset(finite if lookups else ()), evidence, small_logs)
+    return _lower(
+        circuit.structure.parts, frozenset(finite if lookups else ()), evidence, small_logs, devices
+    )
 
 
 @functools.lru_cache(maxsize=16)
 def _lower(
-    parts: tuple[Graph, ...], tabular: frozenset[tuple[int]], evidence: bool, small_logs: bool
+    parts: tuple[Graph, ...],
+    tabular: frozenset[tuple[int]],
+    evidence: bool,
+    small_logs: bool,
+    devices: int,
 ) -> Lowered:
-    return lower(parts if evidence else [share_regions(part) for part in parts], tabular, small_logs)
+    return lower(
+        parts if evidence else [share_regions(part) for part in parts], tabular, small_logs, devices
+    )
 
 
 def compile_program(lowered: Lowered, rows: int, checkpoint: bool = False) -> Program:

@@ -18,6 +18,7 @@ from jaxpc.engine.machine import Feeds, Machine, Pools
 from jaxpc.engine.program import Program
 from jaxpc.engine.scaled import Scaled
 from jaxpc.engine.semiring import Semiring
+from jaxpc.engine.split import SplitMachine
 
 T = TypeVar("T")
 Codes = Int[Array, "variable row"]
@@ -46,6 +47,11 @@ def first_semiring(program: Program, rows: int) -> Semiring:
     return Scaled(guarded=program.needs_guards)
 
 
+def _machine(program: Program, semiring: Semiring, logs: Feeds, codes: Codes) -> Machine:
+    kind = SplitMachine if program.schedule.lowered.devices > 1 else Machine
+    return kind(program, semiring, logs, codes)
+
+
 def unless_lost(
     machine: Machine, root: Any, fast: T, exact: Callable[[], T], also: Array | bool = False
 ) -> T:
@@ -53,15 +59,15 @@ def unless_lost(
     semiring = machine.semiring
     if not isinstance(semiring, Scaled) or not semiring.guarded:
         return fast
-    return jax.lax.cond(_any(semiring.lost(root) | also), exact, lambda: fast)
+    return jax.lax.cond(machine.agreed(_any(semiring.lost(root) | also)), exact, lambda: fast)
 
 
 def _value(program: Program, keep: bool, logs: Feeds, codes: Codes) -> tuple[Array, Pools]:
     def exact() -> Array:
-        machine = Machine(program, exact_semiring(program), logs, codes)
+        machine = _machine(program, exact_semiring(program), logs, codes)
         return machine.semiring.log(machine.root(program.compact, machine.forward(program.compact)))
 
-    machine = Machine(program, first_semiring(program, codes.shape[1]), logs, codes)
+    machine = _machine(program, first_semiring(program, codes.shape[1]), logs, codes)
     layout = program.tape if keep else program.compact
     pools = machine.forward(layout)
     root = machine.root(layout, pools)
@@ -71,9 +77,11 @@ def _value(program: Program, keep: bool, logs: Feeds, codes: Codes) -> tuple[Arr
 def _exact_gradient(
     program: Program, codes: Codes, logs: Feeds, cotangent: Array
 ) -> tuple[Feeds, Array]:
-    machine = Machine(program, exact_semiring(program), logs, codes)
+    machine = _machine(program, exact_semiring(program), logs, codes)
     pools = machine.forward(program.tape)
-    return machine.backward(pools, cotangent), machine.semiring.log(machine.root(program.tape, pools))
+    return machine.backward(pools, cotangent), machine.semiring.log(
+        machine.root(program.tape, pools)
+    )
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -89,7 +97,7 @@ def _value_and_tape(program: Program, logs: Feeds, codes: Codes) -> tuple[Array,
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _gradient(program: Program, logs: Feeds, codes: Codes, pools: Pools, cotangent: Array) -> Feeds:
-    machine = Machine(program, first_semiring(program, codes.shape[1]), logs, codes)
+    machine = _machine(program, first_semiring(program, codes.shape[1]), logs, codes)
     fast = machine.backward(pools, cotangent)
     overflowed = ~jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(fast)))
     root = machine.root(program.tape, pools)

@@ -75,10 +75,13 @@ class Schedule:
         return offsets(np.array([len(kernel.level) for kernel in self.kernels], int))
 
     @cached_property
+    def levels(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0, int), *(kernel.level for kernel in self.kernels)])
+
+    @cached_property
     def order(self) -> np.ndarray:
         """The steps in the order in which they run."""
-        levels = [np.zeros(0, int)] + [kernel.level for kernel in self.kernels]
-        return np.argsort(np.concatenate(levels), kind="stable")
+        return np.argsort(self.levels, kind="stable")
 
     @cached_property
     def order_kernels(self) -> np.ndarray:

@@ -14,6 +14,7 @@ MAX_ARITY = 64
 ZERO = -1
 # Room between the levels of a region and its parent for the terms that add up partial sums.
 _LEVELS_PER_HEIGHT = 8
+_LEVELS_PER_SEGMENT = 2**40
 
 
 class Terms(NamedTuple):
@@ -38,6 +39,7 @@ class Lowered:
         looked_up: For each of `inputs`, whether terms read it straight from its table.
         weight: Each edge's row of `monomials`, or -1 for a weight of 1.
         small_logs: Whether values' logs stay small enough to be precise as they are.
+        devices: How many devices share the terms. Levels then ascend by device: see `split`.
     """
 
     inputs: list[Inputs]
@@ -51,13 +53,20 @@ class Lowered:
     num_blocks: int
     root: int
     small_logs: bool
+    devices: int
 
     @property
     def input_starts(self) -> np.ndarray:
         return offsets(np.array([len(inputs.which) for inputs in self.inputs], int))
 
+    def segment_of(self, level: np.ndarray) -> np.ndarray:
+        """The device that computes each level, or `devices` where all do."""
+        return level // _LEVELS_PER_SEGMENT
 
-def lower(parts: Sequence[Graph], tabular: frozenset[tuple[int]], small_logs: bool) -> Lowered:
+
+def lower(
+    parts: Sequence[Graph], tabular: frozenset[tuple[int]], small_logs: bool, devices: int
+) -> Lowered:
     """The terms that compute the sum of the parts. `tabular` leaf banks may be looked up."""
     found = [find_inputs(part) for part in parts]
     inputs = [each for part_inputs, _ in found for each in part_inputs]
@@ -77,7 +86,7 @@ def lower(parts: Sequence[Graph], tabular: frozenset[tuple[int]], small_logs: bo
         right = np.where(right < 0, ZERO, right + first_state)
         trivial = (part.monomials < 0).all(1)[part.edge_weight]
         weight = np.where(trivial, -1, part.edge_weight + first_monomial)
-        terms, order = _group_edges(part, out, patterns)
+        terms, order = _group_edges(part, out, _levels(part, devices), patterns)
         tables.append(terms._replace(first=terms.first + first_edge))
         edges.append([column[order] for column in (left, right, weight)])
         first_input += sum(len(each.which) for each in part_inputs)
@@ -103,13 +112,28 @@ def lower(parts: Sequence[Graph], tabular: frozenset[tuple[int]], small_logs: bo
     monomials = stack_padded([part.monomials for part in parts])
     lowered = Lowered(
         inputs, looked_up, list(patterns), _concatenate(finished),
-        left, right, weight, monomials, num_blocks, root, small_logs,
+        left, right, weight, monomials, num_blocks, root, small_logs, devices,
     )  # fmt: skip
     return _skip_copies(lowered)
 
 
+def _levels(graph: Graph, devices: int) -> np.ndarray:
+    levels = graph.heights * _LEVELS_PER_HEIGHT
+    if devices == 1:
+        return levels
+    is_leaf = graph.variable >= 0
+    segment = ((np.cumsum(is_leaf) - 1) * devices // is_leaf.sum()).tolist()
+    first = graph.layer_starts[:-1]
+    children = zip(graph.layer_left[first].tolist(), graph.layer_right[first].tolist(), strict=True)
+    for region, (left, right) in enumerate(children):
+        if left >= 0:
+            segment[region] = segment[left] if segment[left] == segment[right] else devices
+    segment[-1] = devices
+    return levels + np.array(segment) * _LEVELS_PER_SEGMENT
+
+
 def _group_edges(
-    graph: Graph, out: np.ndarray, patterns: dict[Pattern, int]
+    graph: Graph, out: np.ndarray, levels: np.ndarray, patterns: dict[Pattern, int]
 ) -> tuple[Terms, np.ndarray]:
     """A term for each state and set of tables, and the order of edges that makes them runs."""
     numbers = [patterns.setdefault(p._replace(leaves=()), len(patterns)) for p in graph.patterns]
@@ -119,7 +143,7 @@ def _group_edges(
     order = np.argsort(keys, kind="stable")
     first = np.flatnonzero(np.diff(keys[order], prepend=-1))
     layer = np.searchsorted(graph.edge_starts, order[first], "right") - 1
-    level = graph.heights[graph.layer_region[layer]] * _LEVELS_PER_HEIGHT
+    level = levels[graph.layer_region[layer]]
     count = np.diff(first, append=len(order))
     return Terms(
         out[order[first]], pattern[layer], level, first, count, graph.layer_rows[layer]

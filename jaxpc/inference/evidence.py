@@ -40,7 +40,7 @@ def evidence(circuit: Circuit, x: Any, observed: Any) -> Evidence:
     _check_width(circuit, x.shape)
     if observed is not None:
         x, observed = _broadcast(x, observed)
-    if not is_traced((x, observed)):
+    if _readable(x, observed):
         _check_values(circuit, np.asarray(x), True if observed is None else np.asarray(observed))
         if isinstance(x, np.ndarray) and circuit.categories.all():
             # Floats would round large categories, and what is masked out need not fit an integer.
@@ -80,7 +80,7 @@ def value_dtype(circuit: Circuit) -> np.dtype:
 
 def require_possible(log_values: Array, given: Evidence, action: str) -> None:
     """Raises in an eager call if some row's evidence has probability 0."""
-    if is_traced(log_values) or not (impossible := np.asarray(log_values) == -np.inf).any():
+    if not _readable(log_values) or not (impossible := np.asarray(log_values) == -np.inf).any():
         return
     index = [int(i) for i in np.unravel_index(impossible.argmax(), given.batch)]
     if given.observed is not None and not np.any(given.observed[impossible.argmax()]):
@@ -90,6 +90,11 @@ def require_possible(log_values: Array, given: Evidence, action: str) -> None:
     raise ValueError(
         f"Cannot {action}: the evidence{f' at {index}' if index else ''} has probability 0."
     )
+
+
+def _readable(*arrays: Any) -> bool:
+    """Whether values can be checked: they are not traced, and no other process holds any."""
+    return not is_traced(arrays) and all(getattr(a, "is_fully_addressable", True) for a in arrays)
 
 
 def _check_width(circuit: Circuit, shape: tuple[int, ...]) -> None:

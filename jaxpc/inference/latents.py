@@ -11,6 +11,7 @@ from jaxpc.circuit.leaves import Indicator
 from jaxpc.engine.descend import Choices, map_best
 from jaxpc.engine.evaluate import Flows, Mask, Rows, map_flows
 from jaxpc.engine.program import lower_circuit
+from jaxpc.engine.sharding import over_row_shards
 from jaxpc.inference.derivations import by_column
 from jaxpc.inference.evidence import evidence, require_possible
 from jaxpc.structure.arrays import unique_rows
@@ -62,6 +63,7 @@ def _first_states(circuit: Circuit) -> tuple[list[np.ndarray], int]:
 
 
 @jax.jit
+@over_row_shards
 def _posteriors(circuit: Circuit, x: Rows, observed: Mask) -> tuple[Array, Array]:
     firsts, states = _first_states(circuit)
 
@@ -76,6 +78,7 @@ def _posteriors(circuit: Circuit, x: Rows, observed: Mask) -> tuple[Array, Array
 
 
 @jax.jit
+@over_row_shards
 def _path(circuit: Circuit, x: Rows, observed: Mask) -> tuple[Array, Array]:
     firsts, _ = _first_states(circuit)
 

@@ -4,12 +4,12 @@ import functools
 import numbers
 
 import jax
-import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpc.circuit.circuit import Circuit, require_circuit
 from jaxpc.circuit.logspace import finite_part
-from jaxpc.engine.evaluate import Mask, Rows, log_mass, log_values
+from jaxpc.engine.evaluate import Mask, Rows, log_mass, log_values, split_log_values
 from jaxpc.inference.evidence import evidence
 
 
@@ -20,6 +20,7 @@ def log_value(
     *,
     block_size: int | None = None,
     checkpoint: bool = False,
+    split: Mesh | None = None,
 ) -> Float[Array, "*batch"]:
     """`log f(x)`, with unobserved variables summed out. It is -inf where `f` is 0.
 
@@ -31,8 +32,10 @@ def log_value(
         block_size: The most rows to evaluate at once. By default, as many as suit the memory.
         checkpoint: Whether a gradient recomputes values rather than keeping them, which for a chain
             takes memory in proportion to the square root of its length.
+        split: Devices that each take one stretch of the variables. This shares the work evenly if
+            the circuit is shallow, so use `reduce_depth` first. To share out rows instead, shard `x`.
     """
-    return _query(circuit, x, observed, False, block_size, checkpoint)
+    return _query(circuit, x, observed, False, block_size, checkpoint, split)
 
 
 def log_prob(
@@ -42,9 +45,10 @@ def log_prob(
     *,
     block_size: int | None = None,
     checkpoint: bool = False,
+    split: Mesh | None = None,
 ) -> Float[Array, "*batch"]:
     """`log_value - log_partition`, with the same arguments. It is -inf if the circuit is zero."""
-    return _query(circuit, x, observed, True, block_size, checkpoint)
+    return _query(circuit, x, observed, True, block_size, checkpoint, split)
 
 
 def log_partition(circuit: Circuit) -> Float[Array, ""]:
@@ -61,18 +65,28 @@ def _query(
     divide: bool,
     block_size: int | None,
     checkpoint: bool,
+    split: Mesh | None,
 ) -> Array:
     if block_size is not None and not (isinstance(block_size, numbers.Integral) and block_size > 0):
         raise ValueError(f"block_size must be a positive integer, not {block_size!r}.")
+    if split is not None and checkpoint:
+        raise ValueError("With `split` each device keeps only its own stretch: drop `checkpoint`.")
     given = evidence(circuit, x, observed)
-    values = _log_values(circuit, given.x, given.observed, block_size, checkpoint)
+    values = _log_values(circuit, given.x, given.observed, block_size, checkpoint, split)
     if (divide or circuit.structure.divided) and not circuit.structure.unit_mass:
         values = values - finite_part(log_mass(circuit))
     return given.unflatten(values)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _log_values(
-    circuit: Circuit, x: Rows, observed: Mask, block_size: int | None, checkpoint: bool
+    circuit: Circuit,
+    x: Rows,
+    observed: Mask,
+    block_size: int | None,
+    checkpoint: bool,
+    split: Mesh | None,
 ) -> Array:
-    return jnp.asarray(log_values(circuit, x, observed, block_size, checkpoint))
+    if split is None:
+        return log_values(circuit, x, observed, block_size, checkpoint)
+    return split_log_values(circuit, x, observed, block_size, split)

@@ -10,6 +10,7 @@ from jaxpc.circuit.circuit import Circuit
 from jaxpc.circuit.properties import require_deterministic
 from jaxpc.engine.descend import map_best
 from jaxpc.engine.evaluate import Mask, Rows
+from jaxpc.engine.sharding import over_row_shards
 from jaxpc.inference.derivations import completed, leaf_values
 from jaxpc.inference.evidence import evidence, require_possible
 
@@ -42,6 +43,7 @@ def approximate_mode(
 
 
 @jax.jit
+@over_row_shards
 def _best(circuit: Circuit, x: Rows, observed: Mask) -> tuple[Array, Array]:
     circuit = jax.lax.stop_gradient(circuit)
     finish = functools.partial(leaf_values, circuit, None)

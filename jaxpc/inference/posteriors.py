@@ -11,6 +11,7 @@ from jaxpc.circuit.circuit import Circuit, float_dtype
 from jaxpc.circuit.inputs import Inputs, product_distribution, product_table
 from jaxpc.circuit.logspace import log_softmax
 from jaxpc.engine.evaluate import Flows, Mask, Rows, map_flows
+from jaxpc.engine.sharding import over_row_shards
 from jaxpc.errors import StructureError
 from jaxpc.inference.evidence import evidence, require_possible
 
@@ -64,6 +65,7 @@ def moments(
 
 
 @jax.jit
+@over_row_shards
 def _marginals(circuit: Circuit, x: Rows, observed: Mask) -> tuple[Array, Array]:
     width = circuit.categories.max()
 
@@ -97,6 +99,7 @@ def _mix(inputs: Inputs, flow: Array, tables: Array) -> tuple[np.ndarray, Array]
 
 
 @jax.jit
+@over_row_shards
 def _moments(circuit: Circuit, x: Rows, observed: Mask) -> tuple[Array, Array, Array]:
     dtype = float_dtype(circuit)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, Real
 from jaxpc.circuit.circuit import Circuit
 from jaxpc.engine.descend import map_draws
 from jaxpc.engine.evaluate import Mask, Rows
+from jaxpc.engine.sharding import over_row_shards
 from jaxpc.inference.derivations import completed, leaf_values
 from jaxpc.inference.evidence import evidence, require_possible, value_dtype
 
@@ -40,17 +41,18 @@ def sample(
     full_shape = (*shape, *given.batch, circuit.num_vars)
     if not math.prod(full_shape):
         return jnp.zeros(full_shape, value_dtype(circuit))
-    values, drawn = _sample(key, circuit, given.x, given.observed, math.prod(shape))
+    values, drawn = _sample(circuit, given.x, given.observed, math.prod(shape), key=key)
     require_possible(values, given, "sample")
-    return drawn.reshape(full_shape)
+    return drawn.swapaxes(0, 1).reshape(full_shape)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=3)
+@over_row_shards
 def _sample(
-    key: PRNGKeyArray, circuit: Circuit, x: Rows, observed: Mask, draws: int
+    circuit: Circuit, x: Rows, observed: Mask, draws: int, *, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
     circuit = jax.lax.stop_gradient(circuit)
-    values, drawn = map_draws(
-        key, circuit, x, observed, draws, functools.partial(leaf_values, circuit)
-    )
-    return values, completed(drawn.swapaxes(0, 1), x, observed, values[:, None] > -jnp.inf)
+    finish = functools.partial(leaf_values, circuit)
+    values, drawn = map_draws(key, circuit, x, observed, draws, finish)
+    drawn = completed(drawn.swapaxes(0, 1), x, observed, values[:, None] > -jnp.inf)
+    return values, drawn.swapaxes(0, 1)

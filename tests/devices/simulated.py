@@ -1,0 +1,57 @@
+"""Run by test_devices.py: JAX fixes its number of devices when it starts."""
+
+import sys
+
+import jax
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_disable_most_optimizations", True)
+
+import numpy as np  # noqa: E402
+import reference  # noqa: E402
+from jax.sharding import AxisType, NamedSharding, PartitionSpec  # noqa: E402
+from reference import assert_close  # noqa: E402
+
+import jaxpc as pc  # noqa: E402
+
+TABLES = reference.hmm_tables(4, 3)
+
+
+def rows(axis_type):
+    circuit, rng = pc.hmm(*TABLES, 40), np.random.default_rng(0)
+    x, observed = rng.integers(3, size=(64, 40)), rng.random((64, 40)) < 0.8
+    mesh = jax.make_mesh((4,), ("rows",), (AxisType[axis_type],))
+    sharding = NamedSharding(mesh, PartitionSpec("rows"))
+    shards = jax.device_put((x, observed), sharding)
+
+    values = pc.log_prob(circuit, shards[0])
+    assert values.sharding.is_equivalent_to(sharding, 1)
+    assert_close(values, reference.hmm_log_prob(*TABLES, x))
+    with jax.set_mesh(mesh):
+        program = jax.jit(pc.em_step).lower(circuit, *shards).compile()
+        stepped = program(circuit, *shards)
+        drawn = np.asarray(pc.sample(jax.random.key(0), circuit, (), *shards))
+    assert "all-reduce" in program.as_text() and "all-gather" not in program.as_text()
+    jax.tree.map(assert_close, stepped, pc.em_step(circuit, x, observed))
+    assert (drawn == x)[observed].all() and len(np.unique(drawn[~observed])) == 3
+
+
+def variables():
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    never_mix = np.full(2, 0.5), np.eye(2), np.array([[0.9, 0.1], [0.1, 0.9]])
+    x = np.random.default_rng(0).integers(3, size=(2, 203))
+    for tables, data in ((TABLES, x), (never_mix, np.array([[0] * 100 + [1] * 300]))):
+        chain = pc.hmm(*tables, data.shape[1])
+
+        def split_total(circuit, data=data):
+            return pc.log_prob(pc.reduce_depth(circuit), data, split=mesh).sum()
+
+        value, gradient = jax.jit(jax.value_and_grad(split_total))(chain)
+        assert len(value.sharding.device_set) == 4
+        assert_close(value, reference.hmm_log_prob(*tables, data).sum())
+        expected = jax.grad(lambda circuit, data=data: pc.log_prob(circuit, data).sum())(chain)
+        jax.tree.map(lambda a, b: assert_close(a, b, 1e-4, 1e-4), gradient, expected)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
