@@ -114,7 +114,7 @@ def generator(key: PRNGKeyArray | None) -> np.random.Generator:
 
 def _is_ragged(data: Any) -> bool:
     """Rows of one length are a table, so that a wrong number of columns is an error."""
-    listed = isinstance(data, list | tuple) or getattr(data, "dtype", None) == np.dtype(object)
+    listed = isinstance(data, list | tuple) or getattr(data, "ndim", None) == 1
     return listed and all(np.ndim(row) == 1 for row in data) and len(set(map(len, data))) > 1
 
 

@@ -21,7 +21,7 @@ Family = type[Leaf] | Callable[[PRNGKeyArray, np.ndarray, int], Leaf]
 
 _BUILT_IN = Categorical, Bernoulli, Binomial, Poisson, Gaussian
 # The tree and the starting parameters come from a sample of at most so many rows.
-_SAMPLE_ROWS = 2**15
+_SAMPLE_ROWS = 2**14
 # Mutual information reads ordered values as so many quantiles, and all columns as so many values.
 _QUANTILES, _ALL_VALUES = 8, 2**12
 # Each number of categories is a bank of leaves, which the engine compiles for separately.

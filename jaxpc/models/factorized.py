@@ -1,5 +1,7 @@
 """Products of independent variables."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -32,13 +34,11 @@ def factorized(
     """
     if (probs is None) == (logits is None):
         raise ValueError("Give either `probs` or `logits`.")
-    if (
-        not isinstance(probs, Leaf)
-        and len(shape := np.shape(logits if probs is None else probs)) != 2
-    ):
+    given: Any = logits if probs is None else probs
+    if not isinstance(given, Leaf) and len(shape := np.shape(given)) != 2:
         raise ValueError(
-            f"Expected [variables, categories], but the shape is {shape}. For one number a binary "
-            "variable, give `leaves.Bernoulli(logits)` or `leaves.Bernoulli.from_probs(probs)`."
+            f"Expected [variables, categories], but the shape is {shape}. For binary "
+            "variables, give `leaves.Bernoulli(logits)` or `leaves.Bernoulli.from_probs(probs)`."
         )
     if probs is None:
         leaf: Leaf = Categorical(Weights(jnp.asarray(logits, float)))

@@ -42,7 +42,8 @@ def quad_tree(
     for value, name in zip((*shape, hidden), ("height", "width", "hidden"), strict=True):
         check_count(value, name)
     pixels = shape[0] * shape[1]
-    grid, parent = np.arange(pixels).reshape(shape), [-1] * pixels
+    grid: np.ndarray = np.arange(pixels).reshape(shape)
+    parent = [-1] * pixels
     while grid.size > 1:
         coarse = grid[::2, ::2].copy()
         for row, column in np.ndindex(coarse.shape):
