@@ -154,7 +154,9 @@ def _look_back(
             mass, target, ratio = column
             return total + mass * values[target] * ratio[:, None], None
 
-        terms, _ = jax.lax.scan(add, jnp.zeros_like(masses[0]), (masses, target, ratios))
+        terms, _ = jax.lax.scan(
+            add, jnp.zeros_like(masses[0]), (masses, jnp.asarray(target), ratios)
+        )
         emitted = jax.ops.segment_sum(terms, source, states, indices_are_sorted=True)
         sums = jnp.einsum("qj,ij->qi", emitted, transitions.probs, precision="highest")
         floor = lowest(later)[next_state].min(1) - shift + table_floor
