@@ -13,6 +13,8 @@ from reference import assert_close
 from scipy import stats
 
 import jaxpc as pc
+from jaxpc.engine.batches import Blocks, map_blocks
+from jaxpc.engine.exact import Logarithmic, log_sum
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.machine import Machine
 from jaxpc.engine.program import compile_program, lower_circuit
@@ -68,6 +70,34 @@ def test_the_fast_pass_is_right_unless_it_says_otherwise(transform, seed, spread
     values, lost = map(np.asarray, fast_pass(circuit, x))
     assert_close(values[~lost], reference.hmm_log_prob(*tables, x)[~lost])
     assert spread > 1 or not lost.any()
+
+
+@pytest.mark.parametrize("semiring", ["scaled", "shifted logs"])
+@pytest.mark.parametrize(
+    "name", ["sparse x sparse", "dense x sparse, reduced", "chain x contiguous"]
+)
+def test_the_semirings_of_large_circuits_agree_with_that_of_small_ones(name, semiring):
+    case = zoo.case(name)
+    lowered, x = lower_circuit(case.circuit, lookups=True), jnp.asarray(case.x)
+    program, weights = compile_program(lowered, len(x)), jnp.linspace(1, 2, len(x))
+
+    @jax.jit(static_argnums=0)
+    def both_passes(semiring, circuit):
+        machine = Machine(program, semiring, *Feeder(circuit, lowered, missing=False)(x, None))
+        pools = machine.forward(program.tape)
+        return semiring.log(machine.root(program.tape, pools)), machine.backward(pools, weights)
+
+    large = Scaled(program.needs_guards) if semiring == "scaled" else Logarithmic(log_sum, True)
+    values, flows = both_passes(large, case.circuit)
+    assert_close(values, reference.log(case.values))
+    expected = both_passes(Logarithmic(log_sum, shifted=False), case.circuit)[1]
+    jax.tree.map(assert_close, flows, expected)
+
+
+@pytest.mark.parametrize("rows", [1, 5, 6, 23])
+def test_blocks_side_by_side_keep_the_order_of_rows(rows):
+    x = jnp.arange(2.0 * rows).reshape(rows, 2)
+    assert_close(map_blocks(lambda block: block**2, Blocks(rows=3, abreast=2), x), x**2)
 
 
 def test_exact_zeros_and_tiny_emissions_stay_on_the_fast_path():

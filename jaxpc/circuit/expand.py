@@ -91,7 +91,6 @@ def _without_zeros(circuit: Circuit, graph: Graph) -> Graph:
         if pattern.leaves:
             edges = np.flatnonzero(edge_pattern == number)
             units, unit = np.unique(graph.edge_left[edges], return_inverse=True)
-            allowed[edges] &= unit_supports(circuit.leaves, pattern, graph.units[units]).any(1)[
-                unit
-            ]
+            supports = unit_supports(circuit.leaves, pattern, graph.units[units])
+            allowed[edges] &= np.count_nonzero(supports, axis=1)[unit] > 0
     return prune(graph, allowed)

@@ -176,7 +176,8 @@ class _Importer:
         region = {scope: number for number, scope in enumerate(scopes)}
         variable = [self.first[scope] if scope[0] == 1 else -1 for scope in scopes]
         bank_of = {family: number for number, family in enumerate(self.banks)}
-        edges, values, groups = [], [], []
+        edges, groups = [], []
+        values: list[float] = []
         normalized = not self.logical
         for state, (_, terms) in enumerate(self.states):
             normalized &= abs(sum(terms.values()) - 1) < _ROUNDING

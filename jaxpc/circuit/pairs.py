@@ -36,15 +36,20 @@ def pair_edges(a: Graph, b: Graph, leaves: Sequence[Leaf], budget: Budget) -> Pa
         walk.through_tree()
     else:
         walk.through_graph()
-    columns = np.concatenate(walk.layers).T
-    return Pairs(*columns, np.array([len(layer) for layer in walk.layers]), walk.num_states)
+    edge_a, edge_b, out, left, right = np.concatenate(walk.layers).T
+    layer_edges = np.array([len(layer) for layer in walk.layers])
+    return Pairs(edge_a, edge_b, out, left, right, layer_edges, walk.num_states)
 
 
 def _with_dense(a: Graph, b: Graph) -> Pairs:
     sparse = b if a.is_dense else a
-    edges = sparse.per_edge(np.arange(len(sparse.layer_edges))), np.arange(len(sparse.edge_out))
+    layers, edges = (
+        sparse.per_edge(np.arange(len(sparse.layer_edges))),
+        np.arange(len(sparse.edge_out)),
+    )
     return Pairs(
-        *(edges if a.is_dense else edges[::-1]),
+        layers if a.is_dense else edges,
+        edges if a.is_dense else layers,
         sparse.edge_out,
         sparse.edge_left,
         sparse.edge_right,

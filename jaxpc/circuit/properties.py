@@ -95,7 +95,7 @@ def require_deterministic(circuit: Circuit, query: str, way_out: str) -> None:
         state = "this one is not" if known is False else "that could not be decided for this one"
         promise = "" if known is False else " If you know that it is, use `assume_deterministic`."
         raise StructureError(
-            f"{query} is tractable only for deterministic circuits, and {state}. {way_out}.{promise}"
+            f"{query} needs a deterministic circuit, and {state}. {way_out}.{promise}"
         )
 
 

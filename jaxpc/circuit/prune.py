@@ -1,6 +1,7 @@
 """Drops the states, layers and regions that add nothing to the root."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -17,7 +18,7 @@ def prune(graph: Graph, allowed: np.ndarray | None = None) -> Graph:
     out, left, right = graph.global_edges()
     live = np.ones(len(out), bool) if allowed is None else allowed.copy()
     bounds = graph.edge_starts[graph.layer_starts].tolist()
-    regions = [slice(*pair) for pair in zip(bounds, bounds[1:], strict=False)]
+    regions = [slice(*pair) for pair in itertools.pairwise(bounds)]
 
     # The extra last entry stands for what lies below a leaf.
     nonempty = np.zeros(graph.state_starts[-1] + 1, bool)

@@ -1,5 +1,7 @@
 """From a circuit to the paper's explicit sum and product nodes."""
 
+import itertools
+
 import jax
 import numpy as np
 from scipy.special import logsumexp
@@ -62,7 +64,7 @@ def _export(circuit: Circuit, graph: Graph) -> tuple[list[Node], np.ndarray]:
     bounds = np.searchsorted(terms[:, 0], np.arange(graph.state_starts[-1] + 1)).tolist()
     products: dict[tuple[int, int], Node] = {}
     children: list = []
-    for state, (start, stop) in enumerate(zip(bounds, bounds[1:], strict=False)):
+    for state, (start, stop) in enumerate(itertools.pairwise(bounds)):
         pairs = terms[start:stop, 1:]
         logs = log_weight[start:stop] + log_mass[pairs].sum(1)
         children, live = [], logs != -np.inf

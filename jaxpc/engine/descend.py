@@ -16,7 +16,7 @@ from jaxpc.circuit.inputs import Inputs
 from jaxpc.engine.batches import blocked_program, even_blocks, map_blocks
 from jaxpc.engine.evaluate import Mask, Rows
 from jaxpc.engine.feeds import Feeder
-from jaxpc.engine.loops import Index, at_step, read
+from jaxpc.engine.loops import Index, at_step, before_writes, read
 from jaxpc.engine.machine import Machine, Pools
 from jaxpc.engine.memory import Shape
 from jaxpc.engine.program import Program, lower_circuit
@@ -46,10 +46,10 @@ def map_draws(
 ) -> tuple[Float[Array, " row"], Any]:
     """The log values, and what `finish` makes of random derivations, as `[row, draw, ...]`."""
     lowered = lower_circuit(circuit)
-    program, block_size = blocked_program(lowered, len(x))
+    program, blocks = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None)
     semiring = exact_semiring(program)
-    together = even_blocks(draws, _DRAW_NUMBERS // (block_size * _numbers_per_draw(program)))
+    together = even_blocks(draws, _DRAW_NUMBERS // (math.prod(blocks) * _numbers_per_draw(program)))
 
     def one_block(keys: PRNGKeyArray, x: Rows, observed: Mask) -> tuple[Array, Any]:
         feeds = feeder(x, observed)
@@ -68,11 +68,11 @@ def map_draws(
         drawn = jax.lax.map(some_draws, jax.random.split(keys[0], -(-draws // together)))
         return semiring.log(exact.root(program.tape, pools)), jax.tree.map(joined, drawn)
 
-    def joined(blocks: Array) -> Array:
-        count, rows, _, *rest = blocks.shape
-        return blocks.swapaxes(0, 1).reshape(rows, count * together, *rest)[:, :draws]
+    def joined(turns: Array) -> Array:
+        count, rows, _, *rest = turns.shape
+        return turns.swapaxes(0, 1).reshape(rows, count * together, *rest)[:, :draws]
 
-    return map_blocks(one_block, block_size, jax.random.split(key, len(x)), x, observed)
+    return map_blocks(one_block, blocks, jax.random.split(key, len(x)), x, observed)
 
 
 def map_best(
@@ -83,7 +83,7 @@ def map_best(
     Unobserved variables are summed out of their leaves, or with `maximize` take their best values.
     """
     lowered = lower_circuit(circuit)
-    program, block_size = blocked_program(lowered, len(x))
+    program, blocks = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None, maximize=maximize)
 
     def one_block(x: Rows, observed: Mask) -> tuple[Array, Any]:
@@ -92,7 +92,7 @@ def map_best(
         value = machine.semiring.log(machine.root(program.tape, pools))
         return value, finish(_descend(machine, pools, 1, None))
 
-    return map_blocks(one_block, block_size, x, observed)
+    return map_blocks(one_block, blocks, x, observed)
 
 
 def _summed(kernel: Kernel) -> Axes:
@@ -111,19 +111,25 @@ def _descend(machine: Machine, pools: Pools, draws: int, key: PRNGKeyArray | Non
 
     def step(number: int, index: Index, chosen: dict[Shape, Array]) -> dict[Shape, Array]:
         kernel, chosen = machine.kernels[number], dict(chosen)
-        entry = read(chosen[kernel.shape], at_step(tape.bases[number], index), kernel.lanes)
-        own_key = (
-            None if key is None else jax.random.fold_in(jax.random.fold_in(key, number), index)
-        )
-        operands = machine.operands(kernel, index, tape, pools)
-        shifts = exact_semiring(machine.program).shifts(operands)
-        edge, children = _choose(kernel, operands, shifts, jnp.maximum(entry, 0), own_key)
-        edges = np.arange(kernel.children[0].shape[2])[:, None, None]
-        taken = (edge[:, None] == edges) & (entry[:, None] != UNUSED)
-        for blocks, shape, child in zip(
-            kernel.children, kernel.child_shapes, children, strict=False
+
+        def compute() -> list[Array]:
+            entry = read(chosen[kernel.shape], at_step(tape.bases[number], index), kernel.lanes)
+            own_key = (
+                None if key is None else jax.random.fold_in(jax.random.fold_in(key, number), index)
+            )
+            operands = machine.operands(kernel, index, tape, pools)
+            shifts = exact_semiring(machine.program).shifts(operands)
+            edge, children = _choose(kernel, operands, shifts, jnp.maximum(entry, 0), own_key)
+            edges = np.arange(kernel.children[0].shape[2])[:, None, None]
+            taken = (edge[:, None] == edges) & (entry[:, None] != UNUSED)
+            return [
+                jnp.where(taken, child[:, None], UNUSED).astype(jnp.int32) for child in children
+            ]
+
+        updates = before_writes(index, compute)
+        for blocks, shape, update in zip(
+            kernel.children, kernel.child_shapes, updates, strict=False
         ):
-            update = jnp.where(taken, child[:, None], UNUSED).astype(jnp.int32)
             chosen[shape] = chosen[shape].at[at_step(tape.slot[blocks], index)].max(update)
         return chosen
 

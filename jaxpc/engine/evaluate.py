@@ -37,9 +37,9 @@ def log_values(
     devices: int = 1,
 ) -> Float[Array, " row"]:
     lowered = lower_circuit(circuit, lookups=True, devices=devices)
-    program, block_size = blocked_program(lowered, len(x), block_size, checkpoint)
+    program, blocks = blocked_program(lowered, len(x), block_size, checkpoint)
     feeder = Feeder(circuit, lowered, missing=observed is not None)
-    return map_blocks(lambda *rows: log_root(program, *feeder(*rows)), block_size, x, observed)
+    return map_blocks(lambda *rows: log_root(program, *feeder(*rows)), blocks, x, observed)
 
 
 def split_log_values(
@@ -69,7 +69,7 @@ def map_flows(
 ) -> tuple[Float[Array, " row"], Any]:
     """The log values, and `summarize(rows, flows)`, which has rows on its first axis."""
     lowered = lower_circuit(circuit)
-    program, block_size = blocked_program(lowered, len(x))
+    program, blocks = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None)
 
     def one_block(x: Rows, observed: Mask) -> tuple[Array, Any]:
@@ -86,4 +86,4 @@ def map_flows(
             ],
         )
 
-    return map_blocks(one_block, block_size, x, observed)
+    return map_blocks(one_block, blocks, x, observed)

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpc.circuit.graph import Pattern
-from jaxpc.circuit.logspace import finite_part
+from jaxpc.circuit.logspace import finite_part, logsumexp, safe_log
 from jaxpc.engine.contract import Reduce, Tensor, contract, log_pairwise
 from jaxpc.engine.semiring import (
     EDGE,
@@ -22,6 +24,8 @@ from jaxpc.engine.semiring import (
     per_entry,
     split_exponent,
 )
+
+_UNROLLED_TERMS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +92,20 @@ class Logarithmic(Semiring):
 
     def to_log_cotangent(self, body: Array, cotangent: Array) -> Array:
         return cotangent
+
+
+def log_sum(logs: Array, axes: tuple[int, ...]) -> Array:
+    """`logsumexp`. A few terms are written out, because that fuses and reductions do not."""
+    count = math.prod(logs.shape[axis] for axis in axes)
+    if count > _UNROLLED_TERMS:
+        return logsumexp(logs, axes)
+    logs = jnp.moveaxis(logs, axes, range(len(axes)))
+    terms = [logs[index] for index in np.ndindex(logs.shape[: len(axes)])]
+    if count == 2:
+        high, low = jnp.maximum(*terms), jnp.minimum(*terms)
+        return high + jnp.log(1 + jnp.exp(low - finite_part(high)))
+    shift = finite_part(jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms)))
+    return safe_log(functools.reduce(jnp.add, [jnp.exp(term - shift) for term in terms])) + shift
 
 
 def _align(

@@ -75,6 +75,21 @@ def _loop(
     )
 
 
+def before_writes(step: Index, compute: Callable[[], State]) -> State:
+    """`compute()`, finished before any pool that it reads is written.
+
+    XLA would fuse parts of it into each write, and then copy whole pools at every step to keep
+    their old values. On a CPU it drops optimisation barriers before it fuses, but it never fuses
+    across a conditional.
+    """
+    if isinstance(step, int) or jax.default_backend() != "cpu":
+        return jax.lax.optimization_barrier(compute())
+    # Tracing through jit gives the shapes and the branch for the price of one.
+    traced = jax.jit(compute)
+    shapes = traced.eval_shape()
+    return jax.lax.cond(step >= 0, traced, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
 def at_step(table: np.ndarray, step: Index) -> Array | np.ndarray:
     if isinstance(step, int):
         return table[step]

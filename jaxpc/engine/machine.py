@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpc.engine.loops import Index, Step, add_at, at_step, read, take, write
+from jaxpc.engine.loops import Index, Step, add_at, at_step, before_writes, read, take, write
 from jaxpc.engine.memory import Layout, Shape
 from jaxpc.engine.program import Program
 from jaxpc.engine.schedule import Kernel
@@ -85,7 +85,7 @@ class Machine:
         if not self.program.checkpoint:
             step = functools.partial(self._backward_step, pools)
             return self.program.rounds.run(step, state, reverse=True)
-        segments = np.arange(len(self.program.segments.first_rounds) - 1)
+        segments = jnp.arange(len(self.program.segments.first_rounds) - 1)
         return jax.lax.scan(
             lambda carry, segment: (self.backward_segment(*carry, segment), None),
             (pools, state),
@@ -112,15 +112,20 @@ class Machine:
         kernel, tape, compact = self.kernels[number], self.program.tape, self.program.compact
         state = {field: dict(arrays) for field, arrays in state.items()}
         base, own_base = (at_step(layout.bases[number], index) for layout in (tape, compact))
-        out = jax.tree.map(lambda pool: read(pool, base, kernel.lanes), pools[kernel.shape])
-        incoming = read(state["pools"][kernel.shape], own_base, kernel.lanes)
-        operands = self.operands(kernel, index, tape, pools)
-        outgoing = self.semiring.pullback(kernel.pattern, operands, out, incoming)
+        own_pool = state["pools"][kernel.shape]
+
+        def compute() -> tuple[list[Array], Array]:
+            out = jax.tree.map(lambda pool: read(pool, base, kernel.lanes), pools[kernel.shape])
+            incoming = read(own_pool, own_base, kernel.lanes)
+            operands = self.operands(kernel, index, tape, pools)
+            # Adding this to the base makes the write below wait for the read above.
+            nothing = jnp.asarray(index < 0, jnp.int32)
+            return self.semiring.pullback(kernel.pattern, operands, out, incoming), nothing
+
+        outgoing, nothing = before_writes(index, compute)
         # The slots will be used again, and must then start from zero.
-        incoming, outgoing = jax.lax.optimization_barrier((incoming, outgoing))
-        state["pools"][kernel.shape] = write(
-            state["pools"][kernel.shape], own_base, jnp.where(incoming != 0, 0, incoming)
-        )
+        zeros = jnp.zeros((kernel.lanes, *own_pool.shape[1:]), self.dtype)
+        state["pools"][kernel.shape] = write(own_pool, own_base + nothing, zeros)
         addresses = self._addresses(kernel, index, compact)
         for (field, key, slots), values in zip(addresses, outgoing, strict=True):
             state[field][key] = add_at(state[field][key], slots, values)
@@ -168,7 +173,13 @@ class Machine:
     def forward_step(self, layout: Layout) -> Step:
         def step(number: int, index: Index, pools: Pools) -> Pools:
             kernel, base = self.kernels[number], at_step(layout.bases[number], index)
-            out = self.semiring.layer(kernel.pattern, self.operands(kernel, index, layout, pools))
+
+            def compute() -> Value:
+                operands = self.operands(kernel, index, layout, pools)
+                return self.semiring.layer(kernel.pattern, operands)
+
+            # A single write depends on every read anyway.
+            out = compute() if pools[()].exponent is None else before_writes(index, compute)
             pool = jax.tree.map(lambda old, new: write(old, base, new), pools[kernel.shape], out)
             return {**pools, kernel.shape: pool}
 

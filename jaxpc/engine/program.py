@@ -17,9 +17,8 @@ from jaxpc.engine.schedule import ACCELERATOR, CPU, Schedule, schedule
 from jaxpc.engine.share import share_regions
 from jaxpc.engine.terms import Lowered, lower
 
-# Exponents of scalar blocks round like any sum of floats once they pass 2**24. Over so few levels
-# that stays within the rounding of the result.
-_SHALLOW = 256
+# Logs, and exponents past 2**24, are rounded at each level. Over so few that does not add up.
+_SHALLOW = 100
 _FEW_VARIABLES = 16
 
 
@@ -71,9 +70,12 @@ class Program:
         return Rounds(self.schedule, self._segment)
 
     @cached_property
+    def is_shallow(self) -> bool:
+        return len(np.unique(self.schedule.levels)) <= _SHALLOW
+
+    @cached_property
     def needs_guards(self) -> bool:
-        deep = len(np.unique(self.schedule.levels)) > _SHALLOW
-        return deep or any(kernel.pattern.sizes for kernel in self.schedule.kernels)
+        return not self.is_shallow or any(kernel.pattern.sizes for kernel in self.schedule.kernels)
 
     @cached_property
     def multiplications(self) -> int:

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpc.circuit.logspace import logsumexp
 from jaxpc.engine.contract import Reduce
-from jaxpc.engine.exact import Logarithmic
+from jaxpc.engine.exact import Logarithmic, log_sum
 from jaxpc.engine.machine import Feeds, Machine, Pools
 from jaxpc.engine.program import Program
 from jaxpc.engine.scaled import Scaled
@@ -36,7 +35,7 @@ def _any(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
 _any.def_vmap(lambda size, batched, flags: (_any(flags), False))
 
 
-def exact_semiring(program: Program, reduce: Reduce = logsumexp) -> Logarithmic:
+def exact_semiring(program: Program, reduce: Reduce = log_sum) -> Logarithmic:
     return Logarithmic(reduce, shifted=not program.schedule.lowered.small_logs)
 
 
@@ -63,15 +62,22 @@ def unless_lost(
 
 
 def _value(program: Program, keep: bool, logs: Feeds, codes: Codes) -> tuple[Array, Pools]:
-    def exact() -> Array:
-        machine = _machine(program, exact_semiring(program), logs, codes)
-        return machine.semiring.log(machine.root(program.compact, machine.forward(program.compact)))
+    first, second = first_semiring(program, codes.shape[1]), exact_semiring(program)
+    if program.is_shallow:
+        # Plain logs round relative to the result. That suits a value, though not a gradient.
+        second = Logarithmic(log_sum, shifted=False)
+        if not keep and not (isinstance(first, Scaled) and first.guarded):
+            first = second
 
-    machine = _machine(program, first_semiring(program, codes.shape[1]), logs, codes)
+    def exact() -> Array:
+        machine = _machine(program, second, logs, codes)
+        return second.log(machine.root(program.compact, machine.forward(program.compact)))
+
+    machine = _machine(program, first, logs, codes)
     layout = program.tape if keep else program.compact
     pools = machine.forward(layout)
     root = machine.root(layout, pools)
-    return unless_lost(machine, root, machine.semiring.log(root), exact), pools
+    return unless_lost(machine, root, first.log(root), exact), pools
 
 
 def _exact_gradient(

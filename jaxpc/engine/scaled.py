@@ -5,9 +5,9 @@ Bodies are at most 1. A block's `extra` is its *guard*:
 - Positive: every entry is right to rounding, and none that is not zero is below the guard.
 - Otherwise: entries may have underflowed, and each is within minus the guard of its true value.
 
-A layer underflows nowhere if the product of its operands' guards is a normal number. If it may have,
-it carries the bound on, and forgets it once that is below the rounding of every entry. A result
-whose guard is not positive is *lost*, and the caller computes it again in log space.
+A layer underflows nowhere if the product of its operands' guards is a normal number. If it may
+have, it carries the bound on, and forgets it once that is below the rounding of every entry. A
+result whose guard is not positive is *lost*, and the caller computes it again in log space.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxpc.circuit.graph import Pattern
@@ -52,16 +53,18 @@ class Scaled(Semiring):
     def layer(self, pattern: Pattern, operands: Operands) -> Value:
         scales, exponent = _align(operands)
         raw = _contract(pattern, operands, scales, [value.body for value in operands.present()])
-        axes = tuple(range(2, raw.ndim))
-        peak = _as_float(_as_int(raw).max(axes), raw.dtype)
-        growth = _exponent_above(peak)
-        factor = _power_of_two(-growth)
-        body, guard, zero = raw * per_entry(factor, raw), None, peak == 0
         if self.guarded:
             error = _error_bound(pattern, operands, scales)
-            guard = _guard(raw, error, factor)
-            zero &= error == 0
-        return Value(body, jnp.where(zero, -jnp.inf, exponent + growth), guard)
+            peak, lowest = _extremes(raw, skip_zeros=error == 0)
+            zero = (peak == 0) & (error == 0)
+        else:
+            peak, zero = raw, raw == 0
+        growth = _exponent_above(peak)
+        factor = _power_of_two(-growth)
+        guard = _guard(lowest, error, factor) if self.guarded else None
+        return Value(
+            raw * per_entry(factor, raw), jnp.where(zero, -jnp.inf, exponent + growth), guard
+        )
 
     def pullback(
         self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
@@ -122,12 +125,23 @@ def _error_bound(pattern: Pattern, operands: Operands, scales: Array | None) -> 
     return jnp.where(zero, 0, error).sum(1) * (1.01 * terms)
 
 
-def _guard(raw: Array, error: Array, factor: Array) -> Array:
-    # Subtracting 1 wraps zeros round to the largest integer. They are skipped if known to be true.
-    skip = (error == 0).astype(_as_int(raw).dtype)
-    lowest = (_as_int(raw) - per_entry(skip, raw)).min(range(2, raw.ndim)) + skip
-    lowest = _as_float(lowest, raw.dtype)
-    negligible = error <= lowest * jnp.finfo(raw.dtype).eps
+def _extremes(raw: Array, skip_zeros: Array) -> tuple[Array, Array]:
+    """Each block's largest and smallest entries. If all are skipped, the smallest is 0."""
+    bits = _as_int(raw)
+    # Subtracting 1 wraps zeros round to the largest integer.
+    skip, zero = skip_zeros.astype(bits.dtype), np.zeros((), bits.dtype)
+    # On a CPU one reduction with two results is several times faster than two reductions.
+    peak, lowest = jax.lax.reduce(
+        (bits, bits - per_entry(skip, raw)),
+        (zero, ~zero),
+        lambda a, b: (jnp.maximum(a[0], b[0]), jnp.minimum(a[1], b[1])),
+        tuple(range(2, raw.ndim)),
+    )
+    return _as_float(peak, raw.dtype), _as_float(lowest + skip, raw.dtype)
+
+
+def _guard(lowest: Array, error: Array, factor: Array) -> Array:
+    negligible = error <= lowest * jnp.finfo(lowest.dtype).eps
     bound = jnp.where(error * factor < 1e-3, error * factor, jnp.inf)
     return jnp.where(negligible, jnp.where(lowest == 0, 1, lowest * factor), -bound)
 

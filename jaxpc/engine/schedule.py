@@ -98,11 +98,11 @@ def schedule(lowered: Lowered, rows: int, hardware: Hardware) -> Schedule:
     by_kind = np.split(np.argsort(kind, kind="stable"), offsets(np.bincount(kind))[1:-1])
     kernels = []
     for (number, binary, *sources), members in zip(kinds.tolist(), by_kind, strict=False):
-        own, pattern = terms[members], lowered.patterns[number]
+        own, pattern = terms.select(members), lowered.patterns[number]
         cost = rows * (pattern.count(pattern.left) + pattern.count(pattern.right))
-        arities = _padded_arities(own.count, cost, hardware)
+        arities = _padded_arities(own.arity, cost, hardware)
         for arity in np.unique(arities).tolist():
-            group = own[arities == arity]
+            group = own.select(arities == arity)
             lanes = _lanes(group, pattern, arity, rows, hardware)
             kernels.append(_kernel(lowered, group, arity, lanes, tuple(sources[: 1 + binary])))
     return Schedule(lowered, sorted(kernels, key=lambda k: (k.level[0], k.level[-1])))
@@ -141,7 +141,7 @@ def _lanes(terms: Terms, pattern: Pattern, arity: int, rows: int, hardware: Hard
 def _kernel(
     lowered: Lowered, terms: Terms, arity: int, lanes: int, lookups: tuple[int, ...]
 ) -> Kernel:
-    terms = terms[np.argsort(terms.level, kind="stable")]
+    terms = terms.select(np.argsort(terms.level, kind="stable"))
     levels, level, per_level = np.unique(terms.level, return_inverse=True, return_counts=True)
     steps = -(-per_level // lanes)
     position = offsets(steps)[level] * lanes + np.arange(len(level)) - offsets(per_level)[level]
@@ -151,7 +151,7 @@ def _kernel(
         table[position] = values
         return table.reshape(-1, lanes, *values.shape[1:])
 
-    real = np.arange(arity) < terms.count[:, None]
+    real = np.arange(arity) < terms.arity[:, None]
     edges = terms.first[:, None] + np.arange(arity) * real
     left, right, weight = (
         laid_out(np.where(real, column[edges], -1), -1)

@@ -21,7 +21,8 @@ def share_regions(graph: Graph) -> Graph:
     starts = graph.layer_starts.tolist()
 
     classes: dict[tuple, int] = {}
-    class_of, kept = [-1] * (graph.num_regions + 1), []
+    class_of = [-1] * (graph.num_regions + 1)
+    kept: list[int] = []
     for region, states in enumerate(graph.num_states.tolist()):
         layers = [
             (kinds[i], class_of[left[i]], class_of[right[i]], wiring[ends[i] : ends[i + 1]])

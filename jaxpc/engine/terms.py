@@ -18,16 +18,16 @@ _LEVELS_PER_SEGMENT = 2**40
 
 
 class Terms(NamedTuple):
-    """A table with a row for each term. Its edges are `first:first + count` of the edge arrays."""
+    """A table with a row for each term. Its edges are `first:first + arity` of the edge arrays."""
 
     out: np.ndarray
     pattern: np.ndarray
     level: np.ndarray
     first: np.ndarray
-    count: np.ndarray
+    arity: np.ndarray
     rows: np.ndarray
 
-    def __getitem__(self, which: np.ndarray) -> "Terms":  # type: ignore[override]
+    def select(self, which: np.ndarray) -> "Terms":
         return Terms(*(column[which] for column in self))
 
 
@@ -84,7 +84,7 @@ def lower(
         out = np.where(out == part.state_starts[-1] - 1, root, out + first_state)
         left = np.where(left < 0, edge_input + first_input, left + first_state)
         right = np.where(right < 0, ZERO, right + first_state)
-        trivial = (part.monomials < 0).all(1)[part.edge_weight]
+        trivial = part.monomials.max(1, initial=-1)[part.edge_weight] < 0
         weight = np.where(trivial, -1, part.edge_weight + first_monomial)
         terms, order = _group_edges(part, out, _levels(part, devices), patterns)
         tables.append(terms._replace(first=terms.first + first_edge))
@@ -98,10 +98,12 @@ def lower(
     while True:
         terms = _limit_arity(terms)
         is_partial = np.bincount(terms.out, minlength=1)[terms.out] > 1
-        finished.append(terms[~is_partial])
+        finished.append(terms.select(~is_partial))
         if not is_partial.any():
             break
-        partial = terms[is_partial][np.argsort(terms.out[is_partial], kind="stable")]
+        partial = terms.select(
+            np.flatnonzero(is_partial)[np.argsort(terms.out[is_partial], kind="stable")]
+        )
         blocks = num_blocks + np.arange(len(partial.out))
         finished.append(partial._replace(out=blocks))
         edges.append([blocks, np.full(len(blocks), ZERO), np.full(len(blocks), -1)])
@@ -151,11 +153,11 @@ def _group_edges(
 
 
 def _limit_arity(terms: Terms) -> Terms:
-    pieces = -(-terms.count // MAX_ARITY)
+    pieces = -(-terms.arity // MAX_ARITY)
     term = np.repeat(np.arange(len(pieces)), pieces)
     skipped = (np.arange(len(term)) - offsets(pieces)[term]) * MAX_ARITY
-    count = np.minimum(terms.count[term] - skipped, MAX_ARITY)
-    return terms[term]._replace(first=terms.first[term] + skipped, count=count)
+    count = np.minimum(terms.arity[term] - skipped, MAX_ARITY)
+    return terms.select(term)._replace(first=terms.first[term] + skipped, arity=count)
 
 
 def _add_up(partial: Terms, first_edge: int, patterns: dict[Pattern, int]) -> Terms:
@@ -168,7 +170,7 @@ def _add_up(partial: Terms, first_edge: int, patterns: dict[Pattern, int]) -> Te
         pattern=numbers[partial.pattern[first]],
         level=np.maximum.reduceat(partial.level, first) + 1,
         first=first + first_edge,
-        count=np.diff(first, append=len(partial.out)),
+        arity=np.diff(first, append=len(partial.out)),
         rows=np.empty((len(first), 0), int),
     )
 
@@ -182,7 +184,7 @@ def _skip_copies(lowered: Lowered) -> Lowered:
     """Lets readers of a leaf layer that only copies its input read the input."""
     terms = lowered.terms
     copies = np.array([not p.tables and p.left == p.out for p in lowered.patterns])
-    is_copy = copies[terms.pattern] & (terms.count == 1) & (terms.out != lowered.root)
+    is_copy = copies[terms.pattern] & (terms.arity == 1) & (terms.out != lowered.root)
     is_copy &= (lowered.right[terms.first] == ZERO) & (lowered.weight[terms.first] < 0)
     is_copy &= lowered.left[terms.first] < lowered.root
     source = np.full(lowered.num_blocks + 1, ZERO)
@@ -191,7 +193,7 @@ def _skip_copies(lowered: Lowered) -> Lowered:
     source[terms.out[is_copy]] = source[lowered.left[terms.first[is_copy]]]
     return dataclasses.replace(
         lowered,
-        terms=terms[~is_copy],
+        terms=terms.select(~is_copy),
         left=source[lowered.left],
         right=source[lowered.right],
         root=int(source[lowered.root]),

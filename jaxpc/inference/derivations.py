@@ -24,7 +24,7 @@ def by_column(
     ],
     dtype: np.dtype,
 ) -> Array:
-    """`[row, draw, variable]`: `read(group, inputs, block, unit)` for the unit that each one uses."""
+    """`[row, draw, variable]`: `read(group, inputs, block, unit)` at the unit in use."""
     result = jnp.zeros((circuit.num_vars, *choices.shape), dtype)
     for group, (inputs, units) in enumerate(choices.units):
         columns, column = np.unique(inputs.column, return_inverse=True)

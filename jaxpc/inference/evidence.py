@@ -58,7 +58,7 @@ def as_numbers(x: Any) -> np.ndarray | Array:
         return jnp.asarray(x)
     if not isinstance(x, jax.Array):
         if isinstance(x, np.ma.MaskedArray):
-            return x.astype(float).filled(np.nan)
+            return np.ma.filled(x.astype(float), np.nan)
         try:
             array = np.asarray(x)
             if array.dtype == object:

@@ -32,8 +32,8 @@ def log_value(
         block_size: The most rows to evaluate at once. By default, as many as suit the memory.
         checkpoint: Whether a gradient recomputes values rather than keeping them, which for a chain
             takes memory in proportion to the square root of its length.
-        split: Devices that each take one stretch of the variables. This shares the work evenly if
-            the circuit is shallow, so use `reduce_depth` first. To share out rows instead, shard `x`.
+        split: Devices that each take one stretch of the variables. The work is even only if
+            the circuit is shallow, so use `reduce_depth` first. To share out rows, shard `x`.
     """
     return _query(circuit, x, observed, False, block_size, checkpoint, split)
 

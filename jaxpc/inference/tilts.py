@@ -1,7 +1,7 @@
 """Banks that are tilted by their own logs, so that a mass's slope is an expected log.
 
-In a deterministic circuit `log f(x)` is the sum of the log weights along one derivation. Raise every
-weight to the power `t`, and the derivative of the log mass in `t` is the mean of that sum.
+In a deterministic circuit `log f(x)` is the sum of the log weights along one derivation. Raise
+every weight to the power `t`, and the derivative of the log mass in `t` is the mean of that sum.
 """
 
 from typing import Self

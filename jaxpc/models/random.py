@@ -33,7 +33,8 @@ def random_circuit(
     """
     require_vtree(vtree)
     check_count(hidden, "hidden")
-    each = list(categories) if np.ndim(categories) else [categories] * vtree.num_vars  # type: ignore[arg-type]
+    given = np.array(categories, object)
+    each: list = given.tolist() if given.ndim else [categories] * vtree.num_vars
     if len(each) != vtree.num_vars:
         raise ValueError(f"categories has {len(each)} entries for {vtree.num_vars} variables.")
     kinds = list(dict.fromkeys(each))

@@ -18,7 +18,8 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def row_keys(rows: np.ndarray) -> np.ndarray:
     """One integer for each row of an integer matrix, ordered as the rows are."""
-    keys, bound = np.zeros(len(rows), np.int64), 1
+    keys: np.ndarray = np.zeros(len(rows), np.int64)
+    bound = 1
     if not len(rows):
         return keys
     for column in rows.T:

@@ -29,8 +29,9 @@ def multiply(a: Circuit, b: Circuit, *more: Circuit, max_bytes: float = MAX_BYTE
     """The circuit for exactly `f_a * f_b * ...`, over the union of their variables.
 
     Circuits on one vtree are multiplied directly. Otherwise one is restructured to the other's
-    vtree, or both to a third, whichever gives the cheapest product. One operand may be unstructured,
-    such as a grammar. Parameters are kept as they are, and gradients flow back to the operands.
+    vtree, or both to a third, whichever gives the cheapest product. One operand may be
+    unstructured, such as a grammar. Parameters are kept as they are, and gradients flow back to the
+    operands.
 
     Raises:
         StructureError: If two operands are unstructured, or their variables' domains differ.

@@ -20,7 +20,8 @@ from jaxpc.transforms.multiply import cheapest_product, product_budget
 from jaxpc.transforms.price import layer_sizes, price
 from jaxpc.transforms.restructure import rebuild_graph, require_vtree
 
-# Dense layers are priced by arithmetic alone, so this only bounds the search for contraction orders.
+# Dense layers are priced by arithmetic alone, so this only bounds the search for contraction
+# orders.
 _DENSE_BYTES = 2**80
 
 

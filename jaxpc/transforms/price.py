@@ -1,6 +1,7 @@
 """What it costs to evaluate a graph on one example."""
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ def layer_sizes(graph: Graph) -> tuple[int, ...]:
 
 
 def _contraction_cost(pattern: Pattern, arity: int) -> tuple[int, int]:
-    sizes = {EDGE: arity, **dict(enumerate(pattern.sizes))}
+    sizes: dict[Hashable, int] = dict([(EDGE, arity), *enumerate(pattern.sizes)])
     pending: list[Names] = [(EDGE, *pattern.left), (EDGE, *pattern.right)]
     pending += [table.axes for table in pattern.tables]
     multiplications, largest = 0, arity * pattern.count(pattern.left)

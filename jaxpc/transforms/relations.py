@@ -1,6 +1,6 @@
 """Sparse relations over named variables, and their natural joins."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +8,16 @@ import numpy as np
 from jaxpc.circuit.budget import Budget
 from jaxpc.structure.arrays import match, row_keys, unique_rows
 
-Names = tuple[Hashable, ...]
+# A node of the source, and which of its variables is meant.
+Name = tuple[int, int]
+Names = tuple[Name, ...]
 
 
 class Relation(NamedTuple):
     names: Names
     rows: np.ndarray
 
-    def columns(self, names: Sequence[Hashable]) -> np.ndarray:
+    def columns(self, names: Sequence[Name]) -> np.ndarray:
         return self.rows[:, [self.names.index(name) for name in names]]
 
 

@@ -1,8 +1,8 @@
 """The sparse half of Algorithm 1: only the tuples of latent states that can occur together.
 
-A source node `v` has a sum `S_v` and, if inner, a product `Z_v`, the paper's latent. Its edges relate
-`S_v` to `Z_v`, and `Z_v` fixes the sums of its two children. These relations form a tree in which
-every row is live, so a join over a connected part of it has only live rows too.
+A source node `v` has a sum `S_v` and, if inner, a product `Z_v`, the paper's latent. Its edges
+relate `S_v` to `Z_v`, and `Z_v` fixes the sums of its two children. These relations form a tree in
+which every row is live, so a join over a connected part of it has only live rows too.
 
 Going up, each region keeps one relation for each connected part that it holds. Going down, the
 parts are combined only in the ways that the region's parent asks for.
@@ -106,7 +106,8 @@ class _Joins:
         inside.update(node for node in nodes if node in self.children)
         inside.update(self.parent[node] for node in nodes if node != self.root)
         # Once two of a latent's edges are inside, its children's sums say all that the outside
-        # needs. Until then, leaving it out keeps a child's sum as the state, of which there are fewer.
+        # needs. Until then, leaving it out keeps a child's sum as the state, of which there are
+        # fewer.
         reached = [
             latent
             for latent, count in inside.items()
@@ -118,8 +119,8 @@ class _Joins:
         if region == len(self.regions):
             # A sum or product occurs in exactly two relations, but for the root's sum.
             seen = Counter(name for relation in relations for name in relation.names)
-            open_names = {n for n, count in seen.items() if count == 1 and n[1] != EDGE}  # type: ignore[index]
-            boundary = tuple(sorted(open_names - {(self.root, SUM)}))  # type: ignore[type-var]
+            open_names = {n for n, count in seen.items() if count == 1 and n[1] != EDGE}
+            boundary = tuple(sorted(open_names - {(self.root, SUM)}))
             parts = [
                 self.algebra.project(part, tuple(n for n in boundary if n in part.names))[0]
                 for part in joined
@@ -157,10 +158,13 @@ class _Joins:
         monomials = np.where(factors[:, :, None] >= 0, self.source.monomials[factors], -1)
         width = factors.shape[1] * self.source.monomials.shape[1]
         monomials, distinct = unique_rows(left_aligned(monomials.reshape(len(factors), width)))
+        out_states, left_states, right_states = np.concatenate(columns[::-1], axis=1)
         return Wiring(
             np.array([len(states[region].rows) for region in range(len(self.regions))]),
             np.array([own.shape[1] for own in columns[::-1]]),
-            *np.concatenate(columns[::-1], axis=1),
+            out_states,
+            left_states,
+            right_states,
             distinct[weight],
             monomials,
         )
