@@ -84,7 +84,7 @@ def test_nine_values_in_ten_missing():
     x = states ^ (rng.random(states.shape) < 0.1)
     holes = np.where(rng.random(x.shape) < 0.9, np.nan, x)
     assert np.isnan(holes).all(1).any()
-    fitted, _ = pc.fit_em(pc.random_hmm(KEY, 20, hidden=2, categories=2), holes, key=KEY)
+    fitted, _ = pc.fit_em(pc.random_hmm(KEY, 20, hidden=2, categories=2), holes, key=KEY, epochs=20)
     learned = [np.exp(bank.log_weights()) for bank in (*fitted.weights, fitted.leaves[0].probs)]
     truth, found = (reference.hmm_log_prob(*each, x).mean() for each in (tables, learned))
     assert found > truth - 0.1
