@@ -1,8 +1,8 @@
 """Probabilistic circuits in JAX: restructure them, multiply them, and reduce their depth."""
 
+from jaxpc import leaves as leaves
 from jaxpc import nodes as nodes
 from jaxpc import plot as plot
-from jaxpc.circuit import leaves as leaves
 from jaxpc.circuit.circuit import Circuit as Circuit
 from jaxpc.circuit.from_nodes import from_nodes as from_nodes
 from jaxpc.circuit.properties import assume_deterministic as assume_deterministic

@@ -1,17 +1,11 @@
-"""Families of leaf distributions. An instance is a bank of many univariate units."""
+"""Families of leaf distributions. `jaxpc.leaves` is their public name."""
 
-from jaxpc.circuit.leaves.base import FiniteLeaf, Leaf, ParametricLeaf
-from jaxpc.circuit.leaves.finite import Bernoulli, Binomial, Categorical, Indicator
-from jaxpc.circuit.leaves.parametric import Gaussian, Poisson
-
-__all__ = [
-    "Bernoulli",
-    "Binomial",
-    "Categorical",
-    "FiniteLeaf",
-    "Gaussian",
-    "Indicator",
-    "Leaf",
-    "ParametricLeaf",
-    "Poisson",
-]
+from jaxpc.circuit.leaves.base import FiniteLeaf as FiniteLeaf
+from jaxpc.circuit.leaves.base import Leaf as Leaf
+from jaxpc.circuit.leaves.base import ParametricLeaf as ParametricLeaf
+from jaxpc.circuit.leaves.finite import Bernoulli as Bernoulli
+from jaxpc.circuit.leaves.finite import Binomial as Binomial
+from jaxpc.circuit.leaves.finite import Categorical as Categorical
+from jaxpc.circuit.leaves.finite import Indicator as Indicator
+from jaxpc.circuit.leaves.parametric import Gaussian as Gaussian
+from jaxpc.circuit.leaves.parametric import Poisson as Poisson
