@@ -13,7 +13,8 @@ from reference import assert_close
 from scipy import stats
 
 import jaxpc as pc
-from jaxpc.engine.batches import Blocks, map_blocks
+from jaxpc.circuit.circuit import with_structure
+from jaxpc.engine.batches import map_blocks
 from jaxpc.engine.exact import Logarithmic, log_sum
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.machine import Machine
@@ -95,9 +96,9 @@ def test_the_semirings_of_large_circuits_agree_with_that_of_small_ones(name, sem
 
 
 @pytest.mark.parametrize("rows", [1, 5, 6, 23])
-def test_blocks_side_by_side_keep_the_order_of_rows(rows):
+def test_blocks_keep_the_order_of_rows(rows):
     x = jnp.arange(2.0 * rows).reshape(rows, 2)
-    assert_close(map_blocks(lambda block: block**2, Blocks(rows=3, abreast=2), x), x**2)
+    assert_close(map_blocks(lambda block: block**2, 3, x), x**2)
 
 
 def test_exact_zeros_and_tiny_emissions_stay_on_the_fast_path():
@@ -128,6 +129,14 @@ def test_a_huge_outlier_does_not_swallow_the_other_variables():
 def test_scales_add_up_without_drift_on_a_long_chain():
     circuit = pc.hmm([0.5, 0.5], np.full((2, 2), 0.5), np.full((2, 3), 1 / 3), 50_000)
     assert_close(pc.log_prob(circuit, np.zeros(50_000, int)), -50_000 * np.log(3), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["deterministic, reduced", "sparse"])
+def test_large_batches_take_maxima_for_sums_only_if_that_is_exact(name):
+    case = zoo.case(name)
+    claimed = with_structure(case.circuit, deterministic=True)
+    values = pc.log_value(claimed, np.tile(case.x, (2**15, 1)))
+    assert_close(values[-len(case.x) :], reference.log(case.values))
 
 
 def test_float64():

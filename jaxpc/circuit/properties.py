@@ -69,10 +69,14 @@ def is_deterministic(circuit: Circuit | Node) -> bool | None:
     """
     if (known := _as_circuit(circuit)) is None:
         return None
-    if known.structure.deterministic:
-        return True
-    arrays, treedef = jax.tree.flatten(known)
-    return _decide(treedef, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))
+    return known.structure.deterministic or decide_determinism(known, _DETERMINISM_BYTES)
+
+
+def decide_determinism(circuit: Circuit, max_bytes: int) -> bool | None:
+    """By examining the circuit, whatever has been assumed of it."""
+    arrays, treedef = jax.tree.flatten(circuit)
+    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
+    return _decide(treedef, shapes, max_bytes)
 
 
 def assume_deterministic(circuit: Circuit) -> Circuit:
@@ -106,14 +110,14 @@ def _as_circuit(circuit: Circuit | Node) -> Circuit | None:
 
 
 @functools.lru_cache(maxsize=16)
-def _decide(treedef: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> bool | None:
+def _decide(treedef: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], max_bytes: int) -> bool | None:
     circuit = jax.tree.unflatten(treedef, shapes)
     parts = circuit.structure.parts
     masks = [bank.nonzero() for bank in circuit.weights]
     masks += [leaf.nonzero() for leaf in circuit.leaves if isinstance(leaf, FiniteLeaf)]
     if all(mask is None for mask in masks) and all(len(part.edge_out) for part in parts):
         return len(parts) == 1 and _has_one_derivation(parts[0])
-    budget = Budget(_DETERMINISM_BYTES, "Testing determinism")
+    budget = Budget(max_bytes, "Testing determinism")
     try:
         graphs = [expand(circuit, part, budget) for part in parts]
         if len(graphs) == 1 and graphs[0].is_structured:

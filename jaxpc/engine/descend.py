@@ -15,6 +15,7 @@ from jaxpc.circuit.graph import Axes
 from jaxpc.circuit.inputs import Inputs
 from jaxpc.engine.batches import blocked_program, even_blocks, map_blocks
 from jaxpc.engine.evaluate import Mask, Rows
+from jaxpc.engine.exact import log_max
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.loops import Index, at_step, before_writes, read
 from jaxpc.engine.machine import Machine, Pools
@@ -46,10 +47,10 @@ def map_draws(
 ) -> tuple[Float[Array, " row"], Any]:
     """The log values, and what `finish` makes of random derivations, as `[row, draw, ...]`."""
     lowered = lower_circuit(circuit)
-    program, blocks = blocked_program(lowered, len(x))
+    program, block_size = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None)
     semiring = exact_semiring(program)
-    together = even_blocks(draws, _DRAW_NUMBERS // (math.prod(blocks) * _numbers_per_draw(program)))
+    together = even_blocks(draws, _DRAW_NUMBERS // (block_size * _numbers_per_draw(program)))
 
     def one_block(keys: PRNGKeyArray, x: Rows, observed: Mask) -> tuple[Array, Any]:
         feeds = feeder(x, observed)
@@ -72,7 +73,7 @@ def map_draws(
         count, rows, _, *rest = turns.shape
         return turns.swapaxes(0, 1).reshape(rows, count * together, *rest)[:, :draws]
 
-    return map_blocks(one_block, blocks, jax.random.split(key, len(x)), x, observed)
+    return map_blocks(one_block, block_size, jax.random.split(key, len(x)), x, observed)
 
 
 def map_best(
@@ -83,16 +84,16 @@ def map_best(
     Unobserved variables are summed out of their leaves, or with `maximize` take their best values.
     """
     lowered = lower_circuit(circuit)
-    program, blocks = blocked_program(lowered, len(x))
+    program, block_size = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None, maximize=maximize)
 
     def one_block(x: Rows, observed: Mask) -> tuple[Array, Any]:
-        machine = Machine(program, exact_semiring(program, jnp.max), *feeder(x, observed))
+        machine = Machine(program, exact_semiring(program, log_max), *feeder(x, observed))
         pools = machine.forward(program.tape)
         value = machine.semiring.log(machine.root(program.tape, pools))
         return value, finish(_descend(machine, pools, 1, None))
 
-    return map_blocks(one_block, blocks, x, observed)
+    return map_blocks(one_block, block_size, x, observed)
 
 
 def _summed(kernel: Kernel) -> Axes:

@@ -1,5 +1,6 @@
 """The engine's upward queries. They give the sum of a circuit's parts, never divided."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Real
 
 from jaxpc.circuit.circuit import Circuit, float_dtype
 from jaxpc.circuit.inputs import Inputs
+from jaxpc.circuit.properties import decide_determinism
 from jaxpc.engine.batches import blocked_program, map_blocks
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.program import compile_program, lower_circuit
@@ -21,6 +23,8 @@ Rows = Real[Array, "row variable"]
 Mask = Bool[Array, "row variable"] | None
 # Each group of inputs with the probability that each of its units is used: [block, row, unit].
 Flows = list[tuple[Inputs, Float[Array, "block row unit"]]]
+# The test takes up to a second or two, once, and then makes a sparse circuit about twice as fast.
+_WORTH_TESTING_DETERMINISM, _DETERMINISM_BYTES = 2**24, 2**28
 
 
 def no_evidence(circuit: Circuit) -> tuple[Rows, Mask]:
@@ -37,9 +41,16 @@ def log_values(
     devices: int = 1,
 ) -> Float[Array, " row"]:
     lowered = lower_circuit(circuit, lookups=True, devices=devices)
-    program, blocks = blocked_program(lowered, len(x), block_size, checkpoint)
+    program, block_size = blocked_program(lowered, len(x), block_size, checkpoint)
+    if (
+        observed is None
+        and not program.needs_guards
+        and program.multiplications * len(x) >= _WORTH_TESTING_DETERMINISM
+        and decide_determinism(circuit, _DETERMINISM_BYTES)
+    ):
+        program = dataclasses.replace(program, one_derivation=True)
     feeder = Feeder(circuit, lowered, missing=observed is not None)
-    return map_blocks(lambda *rows: log_root(program, *feeder(*rows)), blocks, x, observed)
+    return map_blocks(lambda *rows: log_root(program, *feeder(*rows)), block_size, x, observed)
 
 
 def split_log_values(
@@ -69,7 +80,7 @@ def map_flows(
 ) -> tuple[Float[Array, " row"], Any]:
     """The log values, and `summarize(rows, flows)`, which has rows on its first axis."""
     lowered = lower_circuit(circuit)
-    program, blocks = blocked_program(lowered, len(x))
+    program, block_size = blocked_program(lowered, len(x))
     feeder = Feeder(circuit, lowered, missing=observed is not None)
 
     def one_block(x: Rows, observed: Mask) -> tuple[Array, Any]:
@@ -86,4 +97,4 @@ def map_flows(
             ],
         )
 
-    return map_blocks(one_block, blocks, x, observed)
+    return map_blocks(one_block, block_size, x, observed)

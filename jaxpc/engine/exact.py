@@ -24,8 +24,7 @@ from jaxpc.engine.semiring import (
     per_entry,
     split_exponent,
 )
-
-_UNROLLED_TERMS = 4
+from jaxpc.engine.terms import SCALAR_ARITY
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +51,14 @@ class Logarithmic(Semiring):
         if not self.shifted:
             return Value(self._contract(pattern, operands, None, bodies), None, None)
         shifts, exponent, residue = _align(operands)
-        body, growth = split_exponent(self._contract(pattern, operands, shifts, bodies), 2)
-        exponent, error = _two_sum(exponent, growth)
-        return Value(body, exponent, residue + error)
+        return Value(self._contract(pattern, operands, shifts, bodies), exponent, residue)
+
+    def rescale(self, raw: Value) -> Value:
+        if not self.shifted:
+            return raw
+        body, growth = split_exponent(raw.body, 2)
+        exponent, error = _two_sum(raw.exponent, growth)
+        return Value(body, exponent, raw.extra + error)
 
     def pullback(
         self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
@@ -95,17 +99,26 @@ class Logarithmic(Semiring):
 
 
 def log_sum(logs: Array, axes: tuple[int, ...]) -> Array:
-    """`logsumexp`. A few terms are written out, because that fuses and reductions do not."""
-    count = math.prod(logs.shape[axis] for axis in axes)
-    if count > _UNROLLED_TERMS:
+    if (terms := _few_terms(logs, axes)) is None:
         return logsumexp(logs, axes)
-    logs = jnp.moveaxis(logs, axes, range(len(axes)))
-    terms = [logs[index] for index in np.ndindex(logs.shape[: len(axes)])]
-    if count == 2:
+    if len(terms) == 2:
         high, low = jnp.maximum(*terms), jnp.minimum(*terms)
         return high + jnp.log(1 + jnp.exp(low - finite_part(high)))
     shift = finite_part(jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms)))
     return safe_log(functools.reduce(jnp.add, [jnp.exp(term - shift) for term in terms])) + shift
+
+
+def log_max(logs: Array, axes: tuple[int, ...]) -> Array:
+    terms = _few_terms(logs, axes)
+    return logs.max(axes) if terms is None else functools.reduce(jnp.maximum, terms)
+
+
+def _few_terms(logs: Array, axes: tuple[int, ...]) -> list[Array] | None:
+    """The terms one by one, if there are few: they fuse with their neighbours, unlike a reduction."""
+    if math.prod(logs.shape[axis] for axis in axes) > SCALAR_ARITY:
+        return None
+    logs = jnp.moveaxis(logs, axes, range(len(axes)))
+    return [logs[index] for index in np.ndindex(logs.shape[: len(axes)])]
 
 
 def _align(

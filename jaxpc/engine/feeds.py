@@ -82,7 +82,7 @@ class Feeder:
             code = codes[inputs.column]
             logs = jnp.where(code > values, -jnp.inf, 0).astype(self.dtype)[..., None]
             for table, rows in zip(by_value, inputs.rows[inputs.which].T, strict=True):
-                factor = table[rows[:, None], jnp.minimum(code, values - 1)]
+                factor = _entries(table, rows, code)
                 logs = (logs[..., None] + factor[..., None, :]).reshape(*code.shape, -1)
             if self.missing:
                 logs = jnp.where((code == values)[..., None], unobserved[inputs.which, None], logs)
@@ -122,3 +122,13 @@ class Feeder:
             return logs.reshape(*logs.shape[:2], *inputs.shape).astype(self.dtype)
 
         return read
+
+
+def _entries(
+    table: Float[Array, "rows values size"], rows: np.ndarray, code: Int[Array, "block row"]
+) -> Float[Array, "block row size"]:
+    """Each block's entries at each code. Any code past the last value gives the last."""
+    if table.shape[1] != 2:
+        return table[rows[:, None], jnp.minimum(code, table.shape[1] - 1)]
+    # A choice between two is vectorised, and a gather of scalars is not.
+    return jnp.where(code[..., None] == 0, table[rows, None, 0], table[rows, None, 1])

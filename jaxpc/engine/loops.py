@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpc.engine.schedule import Schedule
+from jaxpc.engine.terms import SCALAR_ARITY
 
 State = TypeVar("State")
 Index = int | Array
 # (kernel, step within the kernel, state) -> state
 Step = Callable[[int, Index, State], State]
+# (kernel, first step, stop, state) -> the state after those steps, or None to run them one by one
+Shortcut = Callable[[int, int, int, State], State | None]
 
 
 class Rounds:
@@ -42,14 +45,22 @@ class Rounds:
         self.first_rounds = np.searchsorted(segment[opens], np.arange(segment.max(initial=0) + 2))
 
     def run(
-        self, step: Step, state: State, *, reverse: bool = False, segment: Array | None = None
+        self,
+        step: Step,
+        state: State,
+        *,
+        reverse: bool = False,
+        segment: Array | None = None,
+        shortcut: Shortcut = lambda *_: None,
     ) -> State:
         """Runs every step, or those of one segment."""
         kernels = range(self.bounds.shape[1])
         if segment is None and len(self.runs) <= len(kernels) + 2:
             for index, kernel in reversed(self.runs) if reverse else self.runs:
                 start, stop = self.bounds[index : index + 2, kernel].tolist()
-                state = _loop(start, stop, functools.partial(step, kernel), state, reverse)
+                if (done := shortcut(kernel, start, stop, state)) is None:
+                    done = _loop(start, stop, functools.partial(step, kernel), state, reverse)
+                state = done
             return state
 
         def one_round(index: Index, state: State) -> State:
@@ -101,6 +112,9 @@ def take(pool: Array, slots: Array | np.ndarray) -> Array:
     if slots.size == 1:
         one = jax.lax.dynamic_slice_in_dim(pool, slots.reshape(()), 1, allow_negative_indices=False)
         return one.reshape(slots.shape + pool.shape[1:])
+    if pool.ndim == slots.ndim == 2 and 1 < slots.shape[1] <= SCALAR_ARITY:
+        # A sum over scalars' edges is vectorised only if each edge has a gather of its own.
+        return jnp.stack([take(pool, slots[:, edge]) for edge in range(slots.shape[1])], 1)
     return pool.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -58,7 +58,30 @@ class Machine:
         )
 
     def forward(self, layout: Layout) -> Pools:
-        return self.program.rounds.run(self.forward_step(layout), self.new_pools(layout))
+        step, pools = self.forward_step(layout), self.new_pools(layout)
+        if layout is self.program.compact:
+            return self.program.rounds.run(step, pools, shortcut=self._run_chain)
+        return self.program.rounds.run(step, pools)
+
+    def _run_chain(self, number: int, start: int, stop: int, pools: Pools) -> Pools | None:
+        """Hands each step's blocks straight to the next, if nothing else reads them."""
+        kernel, layout = self.kernels[number], self.program.compact
+        if (side := self.program.chained_side(number, start, stop)) is None:
+            return None
+
+        def link(carried: Value, index: Array) -> tuple[Value, None]:
+            operands = self.operands(kernel, index, layout, pools)
+            own = jax.tree.map(lambda each: each[:, None], self.semiring.rescale(carried))
+            return self.semiring.layer(kernel.pattern, operands._replace(**{side: own})), None
+
+        first = self.semiring.layer(kernel.pattern, self.operands(kernel, start, layout, pools))
+        last, _ = jax.lax.scan(link, first, jnp.arange(start + 1, stop))
+        return self._store(kernel, layout.bases[number][stop - 1], last, pools)
+
+    def _store(self, kernel: Kernel, base: Array | np.ndarray, raw: Value, pools: Pools) -> Pools:
+        out = self.semiring.rescale(raw)
+        pool = jax.tree.map(lambda old, new: write(old, base, new), pools[kernel.shape], out)
+        return {**pools, kernel.shape: pool}
 
     def root(self, layout: Layout, pools: Pools) -> Value:
         return jax.tree.map(lambda pool: pool[layout.slot[self.lowered.root]], pools[()])
@@ -173,15 +196,13 @@ class Machine:
     def forward_step(self, layout: Layout) -> Step:
         def step(number: int, index: Index, pools: Pools) -> Pools:
             kernel, base = self.kernels[number], at_step(layout.bases[number], index)
-
-            def compute() -> Value:
-                operands = self.operands(kernel, index, layout, pools)
-                return self.semiring.layer(kernel.pattern, operands)
-
-            # A single write depends on every read anyway.
-            out = compute() if pools[()].exponent is None else before_writes(index, compute)
-            pool = jax.tree.map(lambda old, new: write(old, base, new), pools[kernel.shape], out)
-            return {**pools, kernel.shape: pool}
+            raw = before_writes(
+                index,
+                lambda: self.semiring.layer(
+                    kernel.pattern, self.operands(kernel, index, layout, pools)
+                ),
+            )
+            return self._store(kernel, base, raw, pools)
 
         return step
 

@@ -13,13 +13,14 @@ from jaxpc.circuit.graph import Graph
 from jaxpc.circuit.leaves import FiniteLeaf
 from jaxpc.engine.loops import Rounds
 from jaxpc.engine.memory import Layout, allocate, last_reads
-from jaxpc.engine.schedule import ACCELERATOR, CPU, Schedule, schedule
+from jaxpc.engine.schedule import ACCELERATOR, CPU, CPU_SPARSE, Schedule, schedule
 from jaxpc.engine.share import share_regions
-from jaxpc.engine.terms import Lowered, lower
+from jaxpc.engine.terms import LEVELS_PER_HEIGHT, ZERO, Lowered, lower
 
 # Logs, and exponents past 2**24, are rounded at each level. Over so few that does not add up.
 _SHALLOW = 100
 _FEW_VARIABLES = 16
+_SHORTEST_CHAIN = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,10 +30,13 @@ class Program:
     Attributes:
         checkpoint: Whether the backward pass recomputes segments of about the square root of the
             steps, rather than keeping every block.
+        one_derivation: Whether no sum will have two positive terms, so that its value is their
+            maximum, which takes no exponentials.
     """
 
     schedule: Schedule
     checkpoint: bool
+    one_derivation: bool = False
 
     @cached_property
     def _last_reads(self) -> np.ndarray:
@@ -69,13 +73,31 @@ class Program:
     def segments(self) -> Rounds:
         return Rounds(self.schedule, self._segment)
 
+    def chained_side(self, number: int, start: int, stop: int) -> str | None:
+        """The operand that is the previous step's result, if those have no other reader."""
+        kernel = self.schedule.kernels[number]
+        if stop - start < _SHORTEST_CHAIN or kernel.children[0].shape[2] > 1:
+            return None
+        made, steps = kernel.out[start : stop - 1], slice(start + 1, stop)
+        for side, child in zip(("left", "right"), kernel.children, strict=False):
+            if np.array_equal(child[steps, :, 0], made):
+                only = self._readers[made[made != ZERO]] == 1
+                return side if only.all() else None
+        return None
+
+    @cached_property
+    def _readers(self) -> np.ndarray:
+        lowered = self.schedule.lowered
+        read = [child.ravel() for kernel in self.schedule.kernels for child in kernel.children]
+        return np.bincount(np.concatenate(read) + 1, minlength=lowered.num_blocks + 1)[1:]
+
     @cached_property
     def is_shallow(self) -> bool:
-        return len(np.unique(self.schedule.levels)) <= _SHALLOW
+        return len(np.unique(self.schedule.levels // LEVELS_PER_HEIGHT)) <= _SHALLOW
 
     @cached_property
     def needs_guards(self) -> bool:
-        return not self.is_shallow or any(kernel.pattern.sizes for kernel in self.schedule.kernels)
+        return not self.is_shallow or not self.schedule.lowered.is_sparse
 
     @cached_property
     def multiplications(self) -> int:
@@ -115,5 +137,6 @@ def compile_program(lowered: Lowered, rows: int, checkpoint: bool = False) -> Pr
 
 @functools.lru_cache(maxsize=16)
 def _compile(lowered: Lowered, rows: int, checkpoint: bool) -> Program:
-    hardware = CPU if jax.default_backend() == "cpu" else ACCELERATOR
+    on_cpu = CPU_SPARSE if lowered.is_sparse else CPU
+    hardware = on_cpu if jax.default_backend() == "cpu" else ACCELERATOR
     return Program(schedule(lowered, rows, hardware), checkpoint)

@@ -23,7 +23,6 @@ from jaxpc.circuit.graph import Pattern
 from jaxpc.circuit.logspace import finite_part
 from jaxpc.engine.contract import Tensor, contract, linear_pairwise
 from jaxpc.engine.semiring import (
-    EDGE,
     LANE,
     LN2,
     ROW,
@@ -53,17 +52,22 @@ class Scaled(Semiring):
     def layer(self, pattern: Pattern, operands: Operands) -> Value:
         scales, exponent = _align(operands)
         raw = _contract(pattern, operands, scales, [value.body for value in operands.present()])
+        return Value(
+            raw, exponent, _error_bound(pattern, operands, scales) if self.guarded else None
+        )
+
+    def rescale(self, raw: Value) -> Value:
+        body, exponent, error = raw
         if self.guarded:
-            error = _error_bound(pattern, operands, scales)
-            peak, lowest = _extremes(raw, skip_zeros=error == 0)
+            peak, lowest = _extremes(body, skip_zeros=error == 0)
             zero = (peak == 0) & (error == 0)
         else:
-            peak, zero = raw, raw == 0
+            peak, zero = body, body == 0
         growth = _exponent_above(peak)
         factor = _power_of_two(-growth)
         guard = _guard(lowest, error, factor) if self.guarded else None
         return Value(
-            raw * per_entry(factor, raw), jnp.where(zero, -jnp.inf, exponent + growth), guard
+            body * per_entry(factor, body), jnp.where(zero, -jnp.inf, exponent + growth), guard
         )
 
     def pullback(
@@ -105,7 +109,12 @@ def _contract(
 ) -> Array:
     tensors = operands.tensors(pattern, bodies)
     if scales is not None:
-        tensors.append(Tensor(scales, (LANE, EDGE, ROW)))
+        # With each edge's numbers folded into a child, the sum over edges joins a matrix product.
+        if operands.weight is not None:
+            scales = scales * tensors.pop(1 + (operands.right is not None)).array[..., None]
+        smaller = int(operands.right is not None and tensors[1].array.size < tensors[0].array.size)
+        array, names = tensors[smaller]
+        tensors[smaller] = Tensor(array * per_entry(scales, array), names)
     return contract(tensors, (LANE, ROW, *pattern.out), linear_pairwise, jnp.sum)
 
 

@@ -25,6 +25,8 @@ class Hardware(NamedTuple):
 
 
 CPU = Hardware(overhead=2**13, footprint=2**17)
+# XLA shares a gather among the cores whatever its size, which pays only if it is large.
+CPU_SPARSE = Hardware(overhead=2**15, footprint=2**18)
 ACCELERATOR = Hardware(overhead=2**20, footprint=2**25)
 
 

@@ -91,6 +91,10 @@ class Semiring(abc.ABC):
         """`[lane, row]` blocks: each the sum over its edges of their contracted operands."""
 
     @abc.abstractmethod
+    def rescale(self, raw: Value) -> Value:
+        """A layer's result in the form of an operand. Kept apart, it can fuse with its reader."""
+
+    @abc.abstractmethod
     def pullback(
         self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
     ) -> list[Array]:

@@ -10,10 +10,13 @@ from jaxpc.circuit.graph import Graph, Pattern
 from jaxpc.circuit.inputs import Inputs, find_inputs
 from jaxpc.structure.arrays import offsets, row_keys, stack_padded
 
-MAX_ARITY = 64
+# The most edges in a term. Sums of a few scalars are written out, and sums of large blocks should
+# stay in the cache.
+SCALAR_ARITY, _LARGE_ARITY, _ARITY = 4, 16, 64
+_LARGE_BLOCK = 2**11
 ZERO = -1
 # Room between the levels of a region and its parent for the terms that add up partial sums.
-_LEVELS_PER_HEIGHT = 8
+LEVELS_PER_HEIGHT = 32
 _LEVELS_PER_SEGMENT = 2**40
 
 
@@ -59,6 +62,11 @@ class Lowered:
     def input_starts(self) -> np.ndarray:
         return offsets(np.array([len(inputs.which) for inputs in self.inputs], int))
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether every block is a scalar."""
+        return not any(pattern.sizes for pattern in self.patterns)
+
     def segment_of(self, level: np.ndarray) -> np.ndarray:
         """The device that computes each level, or `devices` where all do."""
         return level // _LEVELS_PER_SEGMENT
@@ -96,7 +104,7 @@ def lower(
 
     finished, terms, num_blocks = [], _concatenate(tables), first_state
     while True:
-        terms = _limit_arity(terms)
+        terms = _limit_arity(terms, np.array(list(map(_most_edges, patterns)))[terms.pattern])
         is_partial = np.bincount(terms.out, minlength=1)[terms.out] > 1
         finished.append(terms.select(~is_partial))
         if not is_partial.any():
@@ -120,7 +128,7 @@ def lower(
 
 
 def _levels(graph: Graph, devices: int) -> np.ndarray:
-    levels = graph.heights * _LEVELS_PER_HEIGHT
+    levels = graph.heights * LEVELS_PER_HEIGHT
     if devices == 1:
         return levels
     is_leaf = graph.variable >= 0
@@ -152,11 +160,16 @@ def _group_edges(
     ), order
 
 
-def _limit_arity(terms: Terms) -> Terms:
-    pieces = -(-terms.arity // MAX_ARITY)
+def _most_edges(pattern: Pattern) -> int:
+    block = max(pattern.count(pattern.left), pattern.count(pattern.right))
+    return _LARGE_ARITY if block >= _LARGE_BLOCK else _ARITY if pattern.sizes else SCALAR_ARITY
+
+
+def _limit_arity(terms: Terms, most: np.ndarray) -> Terms:
+    pieces = -(-terms.arity // most)
     term = np.repeat(np.arange(len(pieces)), pieces)
-    skipped = (np.arange(len(term)) - offsets(pieces)[term]) * MAX_ARITY
-    count = np.minimum(terms.arity[term] - skipped, MAX_ARITY)
+    skipped = (np.arange(len(term)) - offsets(pieces)[term]) * most[term]
+    count = np.minimum(terms.arity[term] - skipped, most[term])
     return terms.select(term)._replace(first=terms.first[term] + skipped, arity=count)
 
 

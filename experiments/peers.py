@@ -1,0 +1,152 @@
+"""The libraries that benchmark.py compares with, each at its best settings."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpc import nodes
+
+
+class Peer(NamedTuple):
+    """`comparable` turns jaxpc's result into this one's. It is None if the parameters differ."""
+
+    run: Callable
+    comparable: Callable | None = lambda result: result
+
+
+def dynamax_filter(tables, x, parallel=False):
+    from dynamax.hidden_markov_model import hmm_filter, parallel_hmm_filter
+
+    @jax.jit
+    def log_probs(initial, transition, emission, x):
+        run, table = parallel_hmm_filter if parallel else hmm_filter, jnp.log(emission).T
+        return jax.vmap(lambda row: run(initial, transition, table[row]).marginal_loglik)(x)
+
+    return Peer(functools.partial(log_probs, *map(jnp.asarray, tables), x))
+
+
+def dynamax_em_steps(tables, x):
+    """Its own model class, and its smoother with a leaner M-step, which is faster."""
+    from dynamax.hidden_markov_model import CategoricalHMM, hmm_smoother
+
+    initial, transition, emission = map(jnp.asarray, tables)
+    # A concentration of 1 is no prior.
+    model = CategoricalHMM(
+        len(initial),
+        1,
+        emission.shape[1],
+        initial_probs_concentration=1.0 + 1e-7,
+        transition_matrix_concentration=1.0 + 1e-7,
+        emission_prior_concentration=1.0 + 1e-7,
+    )
+    params, properties = model.initialize(
+        initial_probs=initial, transition_matrix=transition, emission_probs=emission[:, None]
+    )
+
+    @jax.jit
+    def model_step(params, x):
+        statistics, _ = jax.vmap(functools.partial(model.e_step, params))(x[..., None])
+        state = model.initialize_m_step_state(params, properties)
+        new, _ = model.m_step(params, properties, statistics, state)
+        return [new.initial.probs, new.transitions.transition_matrix, new.emissions.probs[:, 0]]
+
+    @jax.jit
+    def smoother_step(initial, transition, emission, x):
+        table = jnp.log(emission).T
+        posterior = jax.vmap(lambda row: hmm_smoother(initial, transition, table[row]))(x)
+        emitted = jnp.zeros_like(table).at[x].add(posterior.smoothed_probs).T
+        counts = posterior.initial_probs.sum(0), posterior.trans_probs.sum(0), emitted
+        return [each / each.sum(-1, keepdims=True) for each in counts]
+
+    return {
+        "dynamax, model": Peer(functools.partial(model_step, params, x)),
+        "dynamax, smoother": Peer(
+            functools.partial(smoother_step, initial, transition, emission, x)
+        ),
+    }
+
+
+def hmmlearn_score(tables, x):
+    from hmmlearn.hmm import CategoricalHMM
+
+    model = CategoricalHMM(len(tables[0]), implementation="scaling")
+    model.startprob_, model.transmat_, model.emissionprob_ = (
+        table / table.sum(-1, float, keepdims=True) for table in tables
+    )
+    rows, lengths = np.asarray(x).reshape(-1, 1), [x.shape[1]] * len(x)
+    return Peer(functools.partial(model.score, rows, lengths), comparable=np.sum)
+
+
+def cirkit_hmm(hidden, categories, x):
+    from cirkit.templates.pgms import hmm
+
+    length = x.shape[1]
+    circuit = hmm(range(length), "categorical", hidden, None, {"num_categories": categories})
+    # Its HMM has its own tables at each step.
+    parameters = hidden + (length - 1) * hidden**2 + length * hidden * categories
+    return _cirkit(circuit, x, False, parameters)
+
+
+def cirkit_tree(circuit, hidden, x, gradient):
+    """The same latent tree, with one wide product for each latent."""
+    from cirkit.symbolic.circuit import Circuit
+    from cirkit.symbolic.layers import CategoricalLayer, HadamardLayer, SumLayer
+    from cirkit.templates.utils import Parameterization, parameterization_to_factory
+    from cirkit.utils.scope import Scope
+
+    softmax = parameterization_to_factory(Parameterization("normal", activation="softmax"))
+    [graph], inputs, layers, factors = circuit.structure.parts, {}, [], []
+    for node, variable in enumerate(graph.variable.tolist()):
+        if variable >= 0:
+            layers.append(CategoricalLayer(Scope([variable]), hidden, num_categories=2))
+            factors.append([layers[-1]])
+        else:
+            factors.append(factors[graph.layer_left[node]] + factors[graph.layer_right[node]])
+        if (pattern := graph.pattern(node)).tables:
+            if len(factors[node]) > 1:
+                layers.append(HadamardLayer(hidden, len(factors[node])))
+                inputs[layers[-1]] = factors[node]
+            layers.append(SumLayer(hidden, pattern.count(pattern.out), weight_factory=softmax))
+            inputs[layers[-1]], factors[node] = [layers[-2]], [layers[-1]]
+    symbolic = Circuit(layers, inputs, [layers[-1]])
+    return {"cirkit": _cirkit(symbolic, x, gradient, circuit.num_parameters)}
+
+
+def _cirkit(symbolic, x, gradient, parameters):
+    import torch
+    from cirkit.pipeline import PipelineContext
+
+    context = PipelineContext(backend="torch", semiring="lse-sum", fold=True, optimize=True)
+    model, rows = context.compile(symbolic), torch.tensor(np.asarray(x), dtype=torch.long)
+    count = sum(parameter.numel() for parameter in model.parameters())
+    assert count == parameters, f"cirkit has {count} parameters, not {parameters}"
+
+    def run():
+        with torch.set_grad_enabled(gradient):
+            values = model(rows)
+            if gradient:
+                model.zero_grad()
+                values.mean().backward()
+
+    return Peer(run, comparable=None)
+
+
+def sparc_circuit(root, x):
+    import sparc
+
+    built = {}
+    for node in nodes.bottom_up(root):
+        children = [built[child] for child in getattr(node, "children", ())]
+        if isinstance(node, nodes.Categorical):
+            built[node] = sparc.CategoricalInputNode(node.var, list(node.probs / node.probs.sum()))
+        elif isinstance(node, nodes.Product):
+            built[node] = sparc.ProductNode(children)
+        elif len(children) == 1:
+            built[node] = children[0]
+        else:
+            built[node] = sparc.SumNode(children, list(node.weights / node.weights.sum()))
+    return Peer(functools.partial(built[root].compile().log_likelihood, x))
