@@ -1,41 +1,22 @@
-"""Speed and memory under constraints. Run: python experiments/constrained.py [--quick]
+"""Speed and memory under constraints.
 
-Each part runs in a process of its own, so that its peak memory is its own.
+python experiments/constrained.py [ROW ...]
 """
 
-import argparse
-import resource
-import subprocess
-import sys
-import time
+import functools
 
 import jax
 import jax.numpy as jnp
+import measure
 import numpy as np
+from measure import timed
 
 import jaxpc as pc
 from jaxpc.circuit.weights import Weights
 
 
-def timed(function, *arguments):
-    start = time.perf_counter()
-    result = jax.block_until_ready(function(*arguments))
-    return time.perf_counter() - start, result
-
-
-def best(function, *arguments, repeats=5):
-    """The least time of some calls, after one that compiles."""
-    return min([timed(function, *arguments)[0] for _ in range(repeats + 1)][1:])
-
-
-def matmul_rate(size):
-    matrix = jnp.ones((size, size))
-    return 2 * size**3 / best(jax.jit(lambda a: jnp.dot(a, a, precision="highest")), matrix)
-
-
-def peak_gigabytes():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+def median(function, *arguments):
+    return measure.medians(functools.partial(function, *arguments))[0]
 
 
 def random_hmm(hidden, categories, length):
@@ -55,11 +36,11 @@ def automata(categories):
     yield "random table", pc.Automaton.from_table(table, 0, np.arange(100) % 2 == 0)
 
 
-def decoding(quick):
-    hidden, categories, length = (256, 5000, 8) if quick else (4096, 50_257, 32)
-    model, rate = random_hmm(hidden, categories, length), matmul_rate(min(hidden, 2048))
+def decoding():
+    hidden, categories, length = 4096, 50_257, 32
+    model, rate = random_hmm(hidden, categories, length), measure.matmul_rate()
     emission = model.leaves[0].probs.logits
-    one_product = best(jax.jit(jnp.dot), jnp.ones(hidden), emission)
+    one_product = median(jax.jit(jnp.dot), jnp.ones(hidden), emission)
     print(f"HMM of {hidden} states and {categories} tokens, length {length}")
     print(f"matmul {rate / 1e9:.0f} GFLOP/s; vector times emissions {one_product * 1e3:.1f} ms")
 
@@ -73,14 +54,14 @@ def decoding(quick):
         unavoidable = 2 * (length - 1) * automaton.num_states * hidden**2 / rate
         first = timed(pc.decoder, model, automaton)[0]
         ready, decoder = timed(pc.decoder, model, automaton)
-        token = best(step, decoder, decoder.start())
+        token = median(step, decoder, decoder.start())
         print(f"{name}: {automaton}, log probability {decoder.log_probability:.2f}")
         print(
             f"  ready in {ready:.2f} s, {ready / unavoidable:.1f}x its matmuls ({first:.2f} s with "
             f"compilation); a token in {token * 1e3:.1f} ms, {token / one_product:.1f}x one product"
         )
         del decoder
-    print(f"peak memory {peak_gigabytes():.2f} GB")
+    print(f"peak memory {measure.resident_bytes() / 1e9:.2f} GB")
 
 
 def random_grammar():
@@ -93,10 +74,13 @@ def random_grammar():
     return pc.Grammar.from_string("\n".join(lines))
 
 
-def grammars(quick):
-    hidden, lengths = (16, (8, 16)) if quick else (64, (32, 64, 128))
-    grammar, rate, times = random_grammar(), matmul_rate(256 if quick else 2048), []
+def grammars():
+    hidden, lengths = 64, (32, 64, 128)
+    grammar, rate, times = random_grammar(), measure.matmul_rate(), []
     print(f"HMM of {hidden} states x 30 binary rules; matmul {rate / 1e9:.0f} GFLOP/s")
+    blocks = jnp.ones((256, hidden, hidden))
+    block_rate = 2 * blocks.size * hidden / median(jax.jit(jnp.matmul), blocks, blocks)
+    print(f"products of {hidden} x {hidden} matrices alone: {block_rate / rate:.0%} of that")
     print("length       edges  pcfg s  multiply s  schedule s  XLA s  partition ms  of matmul rate")
     for length in lengths:
         build, circuit = timed(pc.pcfg, grammar, length)
@@ -104,7 +88,7 @@ def grammars(quick):
         multiply, product = timed(lambda a, b: pc.multiply(a, b, max_bytes=2**40), model, circuit)
         schedule, lowered = timed(jax.jit(pc.log_partition).lower, product)
         xla, compiled = timed(lowered.compile)
-        times.append(best(compiled, product))
+        times.append(median(compiled, product))
         # One matrix product for each rule and each split of each length that the root can use.
         flops = 2 * hidden**3 * 30 * (length - 1) * (length - 2) / 2
         print(
@@ -113,17 +97,8 @@ def grammars(quick):
             flush=True,
         )
     print(f"time grows as length^{np.polyfit(np.log(lengths), np.log(times), 1)[0]:.2f}")
-    print(f"peak memory {peak_gigabytes():.2f} GB")
+    print(f"peak memory {measure.resident_bytes() / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":
-    parts = {"decoding": decoding, "grammars": grammars}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it works")
-    parser.add_argument("--part", choices=parts)
-    options = parser.parse_args()
-    if options.part:
-        parts[options.part](options.quick)
-    else:
-        for part in parts:
-            subprocess.run([sys.executable, *sys.argv, "--part", part], check=True)
+    measure.run_rows({"decoding": decoding, "grammars": grammars})

@@ -16,7 +16,7 @@ import optax
 import jaxpc as pc
 
 ALPHABET = list(string.ascii_lowercase + " ()")
-LENGTH, HIDDEN, BATCH, STEPS = 32, 32, 256, 600
+LENGTH, HIDDEN, BATCH, STEPS = 32, 32, 256, 400
 PATTERN = r"the [a-z]{3,8} (is|has) [a-z ]+ python"
 GRAMMAR = f"""
 Text -> Words ' ' Aside ' ' Words
@@ -75,7 +75,7 @@ def on_text(key):
     bits = -pc.log_prob(model, test).mean() / LENGTH / np.log(2)
     print(f"{bits:.2f} bits a character on held-out text (uniform: {np.log2(len(ALPHABET)):.2f})\n")
     other = pc.random_circuit(key, pc.Vtree.balanced(LENGTH), hidden=2, categories=len(ALPHABET))
-    transform(model, test, other)
+    transform(model, test[:32], other)
     show("Samples", pc.sample(key, model, 4), ALPHABET)
     constraints = {
         "a grammar of nested brackets": pc.pcfg(pc.Grammar.from_string(GRAMMAR), LENGTH, ALPHABET),

@@ -1,98 +1,168 @@
 """Probabilistic circuits in JAX: restructure them, multiply them, and reduce their depth."""
 
-from jaxpc import leaves as leaves
-from jaxpc import nodes as nodes
-from jaxpc import plot as plot
-from jaxpc.circuit.circuit import Circuit as Circuit
-from jaxpc.circuit.from_nodes import from_nodes as from_nodes
-from jaxpc.circuit.properties import assume_deterministic as assume_deterministic
-from jaxpc.circuit.properties import is_contiguous as is_contiguous
-from jaxpc.circuit.properties import is_decomposable as is_decomposable
-from jaxpc.circuit.properties import is_deterministic as is_deterministic
-from jaxpc.circuit.properties import is_smooth as is_smooth
-from jaxpc.circuit.properties import is_structured as is_structured
-from jaxpc.circuit.to_nodes import to_nodes as to_nodes
-from jaxpc.errors import FormatError as FormatError
-from jaxpc.errors import StructureError as StructureError
-from jaxpc.errors import TooLargeError as TooLargeError
-from jaxpc.inference.counting import derivation_count as derivation_count
-from jaxpc.inference.counting import model_count as model_count
-from jaxpc.inference.expectations import expectation as expectation
-from jaxpc.inference.expectations import log_conditional as log_conditional
-from jaxpc.inference.expectations import log_expectation as log_expectation
-from jaxpc.inference.information import Estimate as Estimate
-from jaxpc.inference.information import entropy as entropy
-from jaxpc.inference.information import estimate_entropy as estimate_entropy
-from jaxpc.inference.information import estimate_kl_divergence as estimate_kl_divergence
-from jaxpc.inference.information import kl_divergence as kl_divergence
-from jaxpc.inference.latents import latent_path as latent_path
-from jaxpc.inference.latents import latent_posteriors as latent_posteriors
-from jaxpc.inference.likelihood import log_partition as log_partition
-from jaxpc.inference.likelihood import log_prob as log_prob
-from jaxpc.inference.likelihood import log_value as log_value
-from jaxpc.inference.modes import approximate_mode as approximate_mode
-from jaxpc.inference.modes import mode as mode
-from jaxpc.inference.posteriors import marginals as marginals
-from jaxpc.inference.posteriors import moments as moments
-from jaxpc.inference.sampling import sample as sample
-from jaxpc.inference.tuning import fastest_structure as fastest_structure
-from jaxpc.io.ctrlg import read_ctrlg as read_ctrlg
-from jaxpc.io.export import write_psdd as write_psdd
-from jaxpc.io.export import write_sdd as write_sdd
-from jaxpc.io.grammar import read_grammar as read_grammar
-from jaxpc.io.jpc import read_jpc as read_jpc
-from jaxpc.io.nnf import read_nnf as read_nnf
-from jaxpc.io.psdd import read_psdd as read_psdd
-from jaxpc.io.saving import load as load
-from jaxpc.io.saving import save as save
-from jaxpc.io.sdd import from_pysdd as from_pysdd
-from jaxpc.io.sdd import read_sdd as read_sdd
-from jaxpc.io.vtree import read_vtree as read_vtree
-from jaxpc.io.vtree import write_vtree as write_vtree
-from jaxpc.learning.counts import Counts as Counts
-from jaxpc.learning.counts import expected_counts as expected_counts
-from jaxpc.learning.em import em_step as em_step
-from jaxpc.learning.em import em_update as em_update
-from jaxpc.learning.fit import History as History
-from jaxpc.learning.fit import fit_em as fit_em
-from jaxpc.learning.hclt import hclt as hclt
-from jaxpc.models.automata.automaton import Automaton as Automaton
-from jaxpc.models.automata.automaton import dfa as dfa
-from jaxpc.models.automata.automaton import regex as regex
-from jaxpc.models.conversions import from_dynamax as from_dynamax
-from jaxpc.models.conversions import from_hmmlearn as from_hmmlearn
-from jaxpc.models.decoding.base import Decoder as Decoder
-from jaxpc.models.decoding.choose import decoder as decoder
-from jaxpc.models.factorized import factorized as factorized
-from jaxpc.models.grammars.grammar import Grammar as Grammar
-from jaxpc.models.grammars.pcfg import pcfg as pcfg
-from jaxpc.models.grammars.pcfg import pcfg_grammar as pcfg_grammar
-from jaxpc.models.hidden_tree import quad_tree as quad_tree
-from jaxpc.models.hmm import hmm as hmm
-from jaxpc.models.hmm_tables import hmm_tables as hmm_tables
-from jaxpc.models.mixture import mixture as mixture
-from jaxpc.models.random import random_circuit as random_circuit
-from jaxpc.models.starts import random_hmm as random_hmm
-from jaxpc.structure.balanced import balanced_labelling as balanced_labelling
-from jaxpc.structure.contiguous import chain_labelling as chain_labelling
-from jaxpc.structure.contiguous import segment_cover as segment_cover
-from jaxpc.structure.contiguous import segment_labelling as segment_labelling
-from jaxpc.structure.greedy import greedy_labelling as greedy_labelling
-from jaxpc.structure.labelling import Labelling as Labelling
-from jaxpc.structure.labelling import check_labelling as check_labelling
-from jaxpc.structure.labelling import is_valid_labelling as is_valid_labelling
-from jaxpc.structure.latent_tree import LatentTree as LatentTree
-from jaxpc.structure.latent_tree import covers as covers
-from jaxpc.structure.separator import minimum_separator as minimum_separator
-from jaxpc.structure.vtree import Vtree as Vtree
-from jaxpc.transforms.latents import BayesianNetwork as BayesianNetwork
-from jaxpc.transforms.latents import augment as augment
-from jaxpc.transforms.latents import bayesian_network as bayesian_network
-from jaxpc.transforms.latents import latent_tree as latent_tree
-from jaxpc.transforms.multiply import multiply as multiply
-from jaxpc.transforms.normalize import normalize as normalize
-from jaxpc.transforms.plan import Plan as Plan
-from jaxpc.transforms.plan import plan as plan
-from jaxpc.transforms.restructure import reduce_depth as reduce_depth
-from jaxpc.transforms.restructure import restructure as restructure
-from jaxpc.transforms.support import support as support
+from jaxpc import leaves, nodes, plot
+from jaxpc.circuit.circuit import Circuit
+from jaxpc.circuit.from_nodes import from_nodes
+from jaxpc.circuit.properties import (
+    assume_deterministic,
+    is_contiguous,
+    is_decomposable,
+    is_deterministic,
+    is_smooth,
+    is_structured,
+)
+from jaxpc.circuit.to_nodes import to_nodes
+from jaxpc.errors import FormatError, StructureError, TooLargeError
+from jaxpc.inference.counting import derivation_count, model_count
+from jaxpc.inference.expectations import expectation, log_conditional, log_expectation
+from jaxpc.inference.information import (
+    Estimate,
+    entropy,
+    estimate_entropy,
+    estimate_kl_divergence,
+    kl_divergence,
+)
+from jaxpc.inference.latents import latent_path, latent_posteriors
+from jaxpc.inference.likelihood import log_partition, log_prob, log_value
+from jaxpc.inference.modes import approximate_mode, mode
+from jaxpc.inference.posteriors import marginals, moments
+from jaxpc.inference.sampling import sample
+from jaxpc.inference.tuning import fastest_structure
+from jaxpc.io.ctrlg import read_ctrlg
+from jaxpc.io.export import write_psdd, write_sdd
+from jaxpc.io.grammar import read_grammar
+from jaxpc.io.jpc import read_jpc
+from jaxpc.io.nnf import read_nnf
+from jaxpc.io.psdd import read_psdd
+from jaxpc.io.saving import load, save
+from jaxpc.io.sdd import from_pysdd, read_sdd
+from jaxpc.io.vtree import read_vtree, write_vtree
+from jaxpc.learning.counts import Counts, expected_counts
+from jaxpc.learning.em import em_step, em_update
+from jaxpc.learning.fit import History, fit_em
+from jaxpc.learning.hclt import hclt
+from jaxpc.models.automata.automaton import Automaton, dfa, regex
+from jaxpc.models.conversions import from_dynamax, from_hmmlearn
+from jaxpc.models.decoding.base import Decoder
+from jaxpc.models.decoding.choose import decoder
+from jaxpc.models.factorized import factorized
+from jaxpc.models.grammars.grammar import Grammar
+from jaxpc.models.grammars.pcfg import pcfg, pcfg_grammar
+from jaxpc.models.hidden_tree import quad_tree
+from jaxpc.models.hmm import hmm
+from jaxpc.models.hmm_tables import hmm_tables
+from jaxpc.models.mixture import mixture
+from jaxpc.models.random import random_circuit
+from jaxpc.models.starts import random_hmm
+from jaxpc.structure.balanced import balanced_labelling
+from jaxpc.structure.contiguous import chain_labelling, segment_cover, segment_labelling
+from jaxpc.structure.greedy import greedy_labelling
+from jaxpc.structure.labelling import Labelling, check_labelling, is_valid_labelling
+from jaxpc.structure.latent_tree import LatentTree, covers
+from jaxpc.structure.separator import minimum_separator
+from jaxpc.structure.vtree import Vtree
+from jaxpc.transforms.latents import BayesianNetwork, augment, bayesian_network, latent_tree
+from jaxpc.transforms.multiply import multiply
+from jaxpc.transforms.normalize import normalize
+from jaxpc.transforms.plan import Plan, plan
+from jaxpc.transforms.restructure import reduce_depth, restructure
+from jaxpc.transforms.support import support
+
+__all__ = [
+    "Automaton",
+    "BayesianNetwork",
+    "Circuit",
+    "Counts",
+    "Decoder",
+    "Estimate",
+    "FormatError",
+    "Grammar",
+    "History",
+    "Labelling",
+    "LatentTree",
+    "Plan",
+    "StructureError",
+    "TooLargeError",
+    "Vtree",
+    "approximate_mode",
+    "assume_deterministic",
+    "augment",
+    "balanced_labelling",
+    "bayesian_network",
+    "chain_labelling",
+    "check_labelling",
+    "covers",
+    "decoder",
+    "derivation_count",
+    "dfa",
+    "em_step",
+    "em_update",
+    "entropy",
+    "estimate_entropy",
+    "estimate_kl_divergence",
+    "expectation",
+    "expected_counts",
+    "factorized",
+    "fastest_structure",
+    "fit_em",
+    "from_dynamax",
+    "from_hmmlearn",
+    "from_nodes",
+    "from_pysdd",
+    "greedy_labelling",
+    "hclt",
+    "hmm",
+    "hmm_tables",
+    "is_contiguous",
+    "is_decomposable",
+    "is_deterministic",
+    "is_smooth",
+    "is_structured",
+    "is_valid_labelling",
+    "kl_divergence",
+    "latent_path",
+    "latent_posteriors",
+    "latent_tree",
+    "leaves",
+    "load",
+    "log_conditional",
+    "log_expectation",
+    "log_partition",
+    "log_prob",
+    "log_value",
+    "marginals",
+    "minimum_separator",
+    "mixture",
+    "mode",
+    "model_count",
+    "moments",
+    "multiply",
+    "nodes",
+    "normalize",
+    "pcfg",
+    "pcfg_grammar",
+    "plan",
+    "plot",
+    "quad_tree",
+    "random_circuit",
+    "random_hmm",
+    "read_ctrlg",
+    "read_grammar",
+    "read_jpc",
+    "read_nnf",
+    "read_psdd",
+    "read_sdd",
+    "read_vtree",
+    "reduce_depth",
+    "regex",
+    "restructure",
+    "sample",
+    "save",
+    "segment_cover",
+    "segment_labelling",
+    "support",
+    "to_nodes",
+    "write_psdd",
+    "write_sdd",
+    "write_vtree",
+]

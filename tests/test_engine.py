@@ -126,6 +126,14 @@ def test_a_huge_outlier_does_not_swallow_the_other_variables():
     assert_close(pc.log_prob(circuit, x), stats.norm.logpdf(x).sum(1), rtol=1e-6)
 
 
+def test_a_huge_outlier_leaves_the_other_posteriors_of_a_sparse_circuit_alone():
+    coins = [pc.nodes.Categorical(1, probs) for probs in ([0.9, 0.1], [0.2, 0.8])]
+    factors = [pc.nodes.Gaussian(0, 0.0, 1.0), pc.nodes.Sum(coins, [0.3, 0.7])]
+    x = np.column_stack([np.linspace(1e4, 1e6, 2**18), np.zeros(2**18)])
+    tables = pc.marginals(pc.from_nodes(pc.nodes.Product(factors)), x, [True, False], variables=[1])
+    assert_close(tables[:, 0, 0], 0.3 * 0.9 + 0.7 * 0.2)
+
+
 def test_scales_add_up_without_drift_on_a_long_chain():
     circuit = pc.hmm([0.5, 0.5], np.full((2, 2), 0.5), np.full((2, 3), 1 / 3), 50_000)
     assert_close(pc.log_prob(circuit, np.zeros(50_000, int)), -50_000 * np.log(3), rtol=1e-6)

@@ -74,9 +74,12 @@ class Scaled(Semiring):
         self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
     ) -> list[Array]:
         scales, exponent = _align(operands)
-        factor = per_entry(_power_of_two(exponent - finite_part(out.exponent)), cotangent)
         contraction = functools.partial(_contract, pattern, operands, scales)
-        _, transpose = jax.vjp(contraction, [value.body for value in operands.present()])
+        raw, transpose = jax.vjp(contraction, [value.body for value in operands.present()])
+        # Reading the growth off the exponents saves the contraction, but only guards notice when
+        # those are too large to be exact.
+        growth = finite_part(out.exponent) - exponent if self.guarded else _exponent_above(raw)
+        factor = per_entry(_power_of_two(-growth), cotangent)
         # No mass flows through a zero, and its cotangent could grow until it overflows.
         return transpose(jnp.where(out.body == 0, 0, cotangent * factor))[0]
 

@@ -11,6 +11,8 @@ from jaxpc.structure.arrays import match, row_keys, unique_rows
 # A node of the source, and which of its variables is meant.
 Name = tuple[int, int]
 Names = tuple[Name, ...]
+# A join's entries are kept, and later copied, sorted and projected.
+_BYTES_PER_ENTRY = 24
 
 
 class Relation(NamedTuple):
@@ -41,9 +43,13 @@ class Algebra:
         key = id(a.rows), id(b.rows), *places
         if key not in self.results:
             keys = row_keys(np.concatenate([a.columns(shared), b.columns(shared)]))
-            i, j = match(keys[: len(a.rows)], keys[len(a.rows) :], self.budget.check_edges)
+            row_bytes = _BYTES_PER_ENTRY * (len(a.names) + len(new))
+            i, j = match(
+                keys[: len(a.rows)],
+                keys[len(a.rows) :],
+                lambda count: self.budget.spend(count * row_bytes),
+            )
             self.results[key] = (np.column_stack([a.rows[i], b.columns(new)[j]]),)
-            self.budget.spend(self.results[key][0].nbytes)
         return Relation(a.names + tuple(new), *self.results[key])
 
     def project(self, a: Relation, names: Names) -> tuple[Relation, np.ndarray]:
