@@ -134,6 +134,14 @@ def test_a_huge_outlier_leaves_the_other_posteriors_of_a_sparse_circuit_alone():
     assert_close(tables[:, 0, 0], 0.3 * 0.9 + 0.7 * 0.2)
 
 
+def test_gradients_where_sums_land_on_powers_of_two():
+    """With nothing observed every sum is 1, give or take a rounding that must not move a scale."""
+    source = pc.random_circuit(KEY, pc.Vtree.random(40, seed=0), hidden=4, categories=2)
+    x = np.zeros((1024, 40), int)
+    for circuit in (source, pc.from_nodes(pc.to_nodes(source))):
+        assert_close(pc.marginals(circuit, x, x > 0).sum(-1), 1)
+
+
 def test_scales_add_up_without_drift_on_a_long_chain():
     circuit = pc.hmm([0.5, 0.5], np.full((2, 2), 0.5), np.full((2, 3), 1 / 3), 50_000)
     assert_close(pc.log_prob(circuit, np.zeros(50_000, int)), -50_000 * np.log(3), rtol=1e-6)

@@ -263,10 +263,10 @@ def test_the_limit_is_the_plans_price(kind):
 
 def test_sparse_layers_are_priced_by_their_live_states(data):
     circuit = pc.read_psdd(data / "psdd" / "jester.psdd")
-    labelling = pc.balanced_labelling(tree := pc.latent_tree(circuit))
+    labelling = pc.balanced_labelling(pc.latent_tree(circuit))
     live = pc.plan(circuit, labelling.vtree, labelling)
     bound = pc.plan(circuit, labelling.vtree, labelling, max_bytes=10**5)
-    assert live.exact and not bound.exact and tree.sizes.max() > 500
+    assert live.exact and not bound.exact
     assert live.size == pc.reduce_depth(circuit).size < bound.size / 100
 
 

@@ -35,7 +35,7 @@ def even_blocks(count: int, at_most: int) -> int:
 
 
 def map_blocks(function: Callable[..., Any], block_size: int, *arrays: Any) -> Any:
-    """`function(*arrays)`, for a function of rows. Its gradient holds one block's tape at a time."""
+    """`function(*arrays)`, for a function of rows. A gradient keeps only one block's tape."""
     rows = len(jax.tree.leaves(arrays)[0])
     if 0 < rows <= block_size:
         return function(*arrays)

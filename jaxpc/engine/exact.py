@@ -22,7 +22,6 @@ from jaxpc.engine.semiring import (
     Value,
     per_edge,
     per_entry,
-    split_exponent,
 )
 from jaxpc.engine.terms import SCALAR_ARITY
 
@@ -34,7 +33,7 @@ class Logarithmic(Semiring):
     Attributes:
         reduce: The semiring's sum.
         shifted: Whether blocks have exponents, which keep bodies near 0 and so precise. `extra`
-            then holds what rounding drops from an exponent past 2**24.
+            then holds what rounding drops from the exponent.
     """
 
     reduce: Reduce
@@ -43,7 +42,7 @@ class Logarithmic(Semiring):
     def lift(self, logs: Array, leading: int) -> Value:
         if not self.shifted:
             return Value(logs, None, None)
-        body, exponent = split_exponent(logs, leading)
+        body, exponent = _split(logs, leading)
         return Value(body, exponent, jnp.zeros_like(exponent))
 
     def layer(self, pattern: Pattern, operands: Operands) -> Value:
@@ -56,7 +55,7 @@ class Logarithmic(Semiring):
     def rescale(self, raw: Value) -> Value:
         if not self.shifted:
             return raw
-        body, growth = split_exponent(raw.body, 2)
+        body, growth = _split(raw.body, 2)
         exponent, error = _two_sum(raw.exponent, growth)
         return Value(body, exponent, raw.extra + error)
 
@@ -114,11 +113,17 @@ def log_max(logs: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _few_terms(logs: Array, axes: tuple[int, ...]) -> list[Array] | None:
-    """The terms one by one, if there are few: they fuse with their neighbours, unlike a reduction."""
+    """The terms one by one, if there are few. That fuses, unlike a reduction."""
     if math.prod(logs.shape[axis] for axis in axes) > SCALAR_ARITY:
         return None
     logs = jnp.moveaxis(logs, axes, range(len(axes)))
     return [logs[index] for index in np.ndindex(logs.shape[: len(axes)])]
+
+
+def _split(logs: Array, leading: int) -> tuple[Array, Array]:
+    """Log blocks as bodies whose largest entry is 0, and exponents."""
+    peak = logs.max(range(leading, logs.ndim))
+    return logs - per_entry(finite_part(peak), logs), peak / LN2
 
 
 def _align(

@@ -1,6 +1,7 @@
 """The fast semiring: linear space, rescaled by powers of two, with a bound on what underflows.
 
-Bodies are at most 1. A block's `extra` is its *guard*:
+Bodies are at most 1, and exponents are whole numbers, which add exactly. A block's `extra` is its
+*guard*:
 
 - Positive: every entry is right to rounding, and none that is not zero is below the guard.
 - Otherwise: entries may have underflowed, and each is within minus the guard of its true value.
@@ -31,7 +32,6 @@ from jaxpc.engine.semiring import (
     Value,
     per_edge,
     per_entry,
-    split_exponent,
 )
 
 
@@ -42,8 +42,11 @@ class Scaled(Semiring):
     guarded: bool
 
     def lift(self, logs: Array, leading: int) -> Value:
-        log_body, exponent = split_exponent(logs, leading)
-        body, tiny = jnp.exp(log_body), 2 * jnp.finfo(logs.dtype).tiny
+        peak = _once(logs.max(range(leading, logs.ndim)))
+        bits = finite_part(peak) / LN2
+        exponent, excess = jnp.ceil(peak / LN2), (jnp.ceil(bits) - bits) * LN2
+        body = jnp.exp(logs - per_entry(finite_part(peak), logs) - per_entry(excess, logs))
+        tiny = 2 * jnp.finfo(logs.dtype).tiny
         if not self.guarded:
             return Value(body, exponent, None)
         lowest = jnp.where(logs == -jnp.inf, 1, body).min(range(leading, logs.ndim))
@@ -58,6 +61,8 @@ class Scaled(Semiring):
 
     def rescale(self, raw: Value) -> Value:
         body, exponent, error = raw
+        if math.prod(body.shape[2:]) == 1:
+            body = _once(body)
         if self.guarded:
             peak, lowest = _extremes(body, skip_zeros=error == 0)
             zero = (peak == 0) & (error == 0)
@@ -76,10 +81,12 @@ class Scaled(Semiring):
         scales, exponent = _align(operands)
         contraction = functools.partial(_contract, pattern, operands, scales)
         raw, transpose = jax.vjp(contraction, [value.body for value in operands.present()])
-        # Reading the growth off the exponents saves the contraction, but only guards notice when
+        # Reading the factor off the exponents saves the contraction, but only guards notice when
         # those are too large to be exact.
-        growth = finite_part(out.exponent) - exponent if self.guarded else _exponent_above(raw)
-        factor = per_entry(_power_of_two(-growth), cotangent)
+        if self.guarded:
+            factor = per_entry(_power_of_two(exponent - finite_part(out.exponent)), cotangent)
+        else:
+            factor = out.body / raw
         # No mass flows through a zero, and its cotangent could grow until it overflows.
         return transpose(jnp.where(out.body == 0, 0, cotangent * factor))[0]
 
@@ -156,6 +163,19 @@ def _guard(lowest: Array, error: Array, factor: Array) -> Array:
     negligible = error <= lowest * jnp.finfo(lowest.dtype).eps
     bound = jnp.where(error * factor < 1e-3, error * factor, jnp.inf)
     return jnp.where(negligible, jnp.where(lowest == 0, 1, lowest * factor), -bound)
+
+
+def _once(x: Array) -> Array:
+    """`x`, computed a single time.
+
+    XLA may repeat cheap arithmetic for each reader, and round it differently. A body and its
+    exponent must not disagree on which side of a power of two a number lies.
+    """
+    if jax.default_backend() != "cpu":
+        return jax.lax.optimization_barrier(x)
+    # On a CPU barriers are dropped before fusion, but a reduction is never repeated.
+    twice = jnp.broadcast_to(_as_int(x), (2, *x.shape))
+    return _as_float(jnp.bitwise_or.reduce(twice, axis=0), x.dtype)
 
 
 def _as_int(x: Array) -> Array:

@@ -4,11 +4,9 @@ import abc
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpc.circuit.graph import Pattern
-from jaxpc.circuit.logspace import finite_part
 from jaxpc.engine.contract import Names, Tensor
 
 LN2 = math.log(2)
@@ -17,11 +15,11 @@ LANE, EDGE, ROW = "lane", "edge", "row"
 
 
 class Value(NamedTuple):
-    """Blocks of non-negative numbers, each a body times a power of two.
+    """Blocks of non-negative numbers, each a body times `2**exponent`.
 
     Attributes:
         body: The numbers over `2**exponent`, or the logs of those.
-        exponent: Whole numbers, so that adding them is exact, or -inf for a block of zeros.
+        exponent: One for each block, or -inf for a block of zeros.
         extra: The semiring's own record for each block. It and `exponent` may be None.
     """
 
@@ -70,15 +68,6 @@ def per_edge(record: Array) -> Float[Array, "#lane #edge #row"]:
 
 def per_entry(record: Array, body: Array) -> Array:
     return record.reshape(record.shape + (1,) * (body.ndim - record.ndim))
-
-
-def split_exponent(logs: Array, leading: int) -> tuple[Array, Array]:
-    """Log blocks as log bodies whose largest entry is in (-log 2, 0], and exponents."""
-    peak = logs.max(range(leading, logs.ndim))
-    bits = finite_part(peak) / LN2
-    exponent = jnp.ceil(bits)
-    body = logs - per_entry(finite_part(peak), logs) + per_entry((bits - exponent) * LN2, logs)
-    return body, jnp.where(peak == -jnp.inf, peak, exponent)
 
 
 class Semiring(abc.ABC):
