@@ -19,7 +19,7 @@ def unroll(
     live = _walk(np.arange(len(table)) == 0, source, target, length)
     live &= _walk(accepting, target, source, length)[::-1]
     taken = live[:-2, source] & live[1:-1, target]
-    budget.spend(2 * BYTES_PER_WIRED_EDGE * (np.count_nonzero(taken) + 2 * length))
+    budget.spend(2 * BYTES_PER_WIRED_EDGE * (int(taken.sum()) + 2 * length))
     time, edge = np.nonzero(taken)
 
     # The last variable has no inner node, so its leaf holds the states, with their ways to accept.
