@@ -21,7 +21,7 @@ if __name__ == "__main__":
         for shift, label, circuits in ((-0.2, "published", before), (0.2, "reduced", after)):
             heights = [getattr(circuit, quantity) for circuit in circuits]
             axis.bar(np.arange(len(NAMES)) + shift, heights, 0.4, label=label)
-        axis.set_xticks(range(len(NAMES)), NAMES)
+        axis.set_xticks(range(len(NAMES)), NAMES, rotation=30)
         axis.set(ylabel=quantity, yscale="log" if quantity == "size" else "linear")
     axes[0].legend()
     figure.savefig(measure.FIGURES / "psdds.png", dpi=90)
