@@ -72,7 +72,9 @@ def find_inputs(graph: Graph) -> tuple[list[Inputs], np.ndarray]:
         blocks, block = unique_rows(
             np.column_stack([np.repeat(columns, graph.layer_edges[own]), which])
         )
-        found.append(Inputs(banks, sizes, shape, rows, blocks[:, 1], blocks[:, 0]))
+        # These outlive a trace, and JAX keeps a 64-bit array's type when x64 mode is switched.
+        indices = (each.astype(np.int32) for each in (rows, blocks[:, 1], blocks[:, 0]))
+        found.append(Inputs(banks, sizes, shape, *indices))
         edge_block[edges] = start + block
         start += len(blocks)
     return found, edge_block
