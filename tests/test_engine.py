@@ -13,7 +13,6 @@ from reference import assert_close
 from scipy import stats
 
 import jaxpc as pc
-from jaxpc.circuit.circuit import with_structure
 from jaxpc.engine.batches import map_blocks
 from jaxpc.engine.exact import Logarithmic, log_sum
 from jaxpc.engine.feeds import Feeder
@@ -147,14 +146,6 @@ def test_scales_add_up_without_drift_on_a_long_chain():
     assert_close(pc.log_prob(circuit, np.zeros(50_000, int)), -50_000 * np.log(3), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["deterministic, reduced", "sparse"])
-def test_large_batches_take_maxima_for_sums_only_if_that_is_exact(name):
-    case = zoo.case(name)
-    claimed = with_structure(case.circuit, deterministic=True)
-    values = pc.log_value(claimed, np.tile(case.x, (2**15, 1)))
-    assert_close(values[-len(case.x) :], reference.log(case.values))
-
-
 def test_float64():
     with jax.enable_x64():
         case = zoo.times(zoo.hmm(), zoo.sparse())
@@ -164,6 +155,14 @@ def test_float64():
         assert pc.sample(KEY, case.circuit).dtype == np.int32
         single = jax.tree.map(lambda leaf: leaf.astype("float32"), case.circuit)
         assert pc.log_value(single, case.x).dtype == np.float32
+
+
+@pytest.mark.parametrize("build", [zoo.hmm, zoo.sparse])
+def test_one_structure_serves_both_precisions_in_turn(build):
+    for double, tolerance in (True, 1e-12), (False, 2e-5), (True, 1e-12):
+        with jax.enable_x64(double):
+            circuit, x, values = build(seed=11)
+            assert_close(pc.log_value(circuit, x), reference.log(values), tolerance, tolerance)
 
 
 @pytest.mark.parametrize("options", [{"block_size": 5}, {"checkpoint": True}])

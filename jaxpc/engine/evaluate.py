@@ -1,6 +1,5 @@
 """The engine's upward queries. They give the sum of a circuit's parts, never divided."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Real
 from jaxpc.circuit.circuit import Circuit, float_dtype
 from jaxpc.circuit.inputs import Inputs
 from jaxpc.circuit.properties import decide_determinism
+from jaxpc.engine import bitwise
 from jaxpc.engine.batches import blocked_program, map_blocks
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.program import compile_program, lower_circuit
@@ -23,7 +23,7 @@ Rows = Real[Array, "row variable"]
 Mask = Bool[Array, "row variable"] | None
 # Each group of inputs with the probability that each of its units is used: [block, row, unit].
 Flows = list[tuple[Inputs, Float[Array, "block row unit"]]]
-# The test takes up to a second or two, once, and then makes a sparse circuit about twice as fast.
+# The test takes up to a second or two, once, and then makes a sparse circuit several times faster.
 _WORTH_TESTING_DETERMINISM, _DETERMINISM_BYTES = 2**24, 2**28
 
 
@@ -41,16 +41,18 @@ def log_values(
     devices: int = 1,
 ) -> Float[Array, " row"]:
     lowered = lower_circuit(circuit, lookups=True, devices=devices)
-    program, block_size = blocked_program(lowered, len(x), block_size, checkpoint)
+    program, rows = blocked_program(lowered, len(x), block_size, checkpoint)
     if (
         observed is None
+        and devices == 1
         and not program.needs_guards
         and program.multiplications * len(x) >= _WORTH_TESTING_DETERMINISM
+        and bitwise.suits(circuit)
         and decide_determinism(circuit, _DETERMINISM_BYTES)
     ):
-        program = dataclasses.replace(program, one_derivation=True)
+        return bitwise.log_values(circuit, x, block_size)
     feeder = Feeder(circuit, lowered, missing=observed is not None)
-    return map_blocks(lambda *rows: log_root(program, *feeder(*rows)), block_size, x, observed)
+    return map_blocks(lambda *block: log_root(program, *feeder(*block)), rows, x, observed)
 
 
 def split_log_values(

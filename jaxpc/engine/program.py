@@ -30,13 +30,10 @@ class Program:
     Attributes:
         checkpoint: Whether the backward pass recomputes segments of about the square root of the
             steps, rather than keeping every block.
-        one_derivation: Whether no sum will have two positive terms, so that its value is their
-            maximum, which takes no exponentials.
     """
 
     schedule: Schedule
     checkpoint: bool
-    one_derivation: bool = False
 
     @cached_property
     def _last_reads(self) -> np.ndarray:

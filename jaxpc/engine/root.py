@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpc.engine.contract import Reduce
-from jaxpc.engine.exact import Logarithmic, log_max, log_sum
+from jaxpc.engine.exact import Logarithmic, log_sum
 from jaxpc.engine.machine import Feeds, Machine, Pools
 from jaxpc.engine.program import Program
 from jaxpc.engine.scaled import Scaled
@@ -65,7 +65,7 @@ def _value(program: Program, keep: bool, logs: Feeds, codes: Codes) -> tuple[Arr
     first, second = first_semiring(program, codes.shape[1]), exact_semiring(program)
     if program.is_shallow:
         # Plain logs round relative to the result. That suits a value, though not a gradient.
-        second = Logarithmic(log_max if program.one_derivation else log_sum, shifted=False)
+        second = Logarithmic(log_sum, shifted=False)
         if not keep and not (isinstance(first, Scaled) and first.guarded):
             first = second
 

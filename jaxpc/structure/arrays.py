@@ -78,3 +78,11 @@ def grouped(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
     matrix = np.full((groups, counts.max(initial=0)), -1, np.int64)
     matrix[group[order], ranges(np.zeros_like(counts), counts)] = values[order]
     return matrix
+
+
+def padded_positions(group: np.ndarray, width: int) -> tuple[np.ndarray, int]:
+    """Where items go if each group in turn fills whole blocks; and the number of blocks."""
+    counts = np.bincount(group)
+    blocks, position = -(-counts // width), np.empty(len(group), int)
+    position[np.argsort(group, kind="stable")] = ranges(offsets(blocks)[:-1] * width, counts)
+    return position, int(blocks.sum())

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpc.circuit.logspace import finite_part, logsumexp
 from jaxpc.models.decoding.underflow import doubtful, lowest, redo, scaled
-from jaxpc.structure.arrays import offsets, ranges
+from jaxpc.structure.arrays import padded_positions
 
 _WIDEST_BLOCK = 128
 _MOST_PADDING = 1 / 6
@@ -33,12 +33,10 @@ def block_layout(token_class: np.ndarray) -> Layout:
     counts, width = np.bincount(token_class), _WIDEST_BLOCK
     while (-counts % width).sum() > _MOST_PADDING * len(token_class):
         width //= 2
-    blocks = -(-counts // width)
-    slot = np.empty(len(token_class), np.int32)
-    slot[np.argsort(token_class, kind="stable")] = ranges(offsets(blocks)[:-1] * width, counts)
-    tokens = np.full(blocks.sum() * width, len(token_class), np.int32)
-    tokens[slot] = np.arange(len(token_class))
-    return Layout(tokens.reshape(-1, width), np.repeat(np.arange(len(counts)), blocks), slot)
+    slot, blocks = padded_positions(token_class, width)
+    tokens = np.full((blocks, width), len(token_class), np.int32)
+    tokens.flat[slot] = np.arange(len(token_class))
+    return Layout(tokens, token_class[tokens[:, 0]], slot)
 
 
 class Emissions(NamedTuple):
