@@ -60,6 +60,16 @@ def test_dynamax_scores_and_viterbi_paths(model, x):
     assert_matches(pc.from_dynamax(params, LENGTH), x, *jax.jit(jax.vmap(both))(x))
 
 
+def test_a_fitted_dynamax_model():
+    model, x = dynamax.DiagonalGaussianHMM(3, REALS.shape[-1]), jax.numpy.asarray(REALS)
+    start, properties = model.initialize(jax.random.key(0))
+    params, history = model.fit_em(start, properties, x, num_iters=5, verbose=False)
+    assert history[-1] > history[0]
+    scores = jax.vmap(lambda row: model.marginal_log_prob(params, row))(x)
+    paths = jax.vmap(lambda row: model.most_likely_states(params, row))(x)
+    assert_matches(pc.from_dynamax(params, LENGTH), REALS, scores, paths)
+
+
 def random_parameters(model):
     """Parameters of the model's own types. Its samplers would take longer than the whole test."""
     rng = np.random.default_rng(1)
