@@ -38,7 +38,9 @@ def log_root(task: Task, logs: Feeds, codes: Codes) -> Float[Array, " row"]:
     def value(platform: str, logs: Feeds, codes: Codes) -> Array:
         return _forward(task, platform, logs, codes, keep=False)[0]
 
-    return Operation(value, jvp)(logs, codes)
+    # Under `jax.grad` the rule replaces this, so tracing it would be wasted.
+    shapes = _one_for_each_row if task.lowered.devices == 1 else None
+    return Operation(value, jvp, shapes=shapes)(logs, codes)
 
 
 def log_root_and_flows(task: Task, logs: Feeds, codes: Codes) -> tuple[Array, dict[int, Array]]:
@@ -113,7 +115,7 @@ def _slope(task: Task, logs: Feeds, codes: Codes, tape: Pools, direction: Feeds)
 
     if not jax.tree.leaves(direction):
         return None
-    # Under `jax.grad` this is only ever transposed, so tracing it would be wasted.
+    # Under `jax.grad` this is only ever transposed.
     shapes = _one_for_each_row if task.lowered.devices == 1 else None
     return Operation(slope, jvp, transpose, shapes)(logs, codes, tape, direction)
 

@@ -18,7 +18,7 @@ from jaxpc.engine.machines.pooled import PooledMachine, SplitMachine
 from jaxpc.engine.primitive import CPU
 from jaxpc.engine.semirings.base import Semiring
 from jaxpc.engine.semirings.contract import Reduce
-from jaxpc.engine.semirings.logarithmic import Logarithmic, log_sum
+from jaxpc.engine.semirings.logarithmic import Logarithmic, log_sum, running_log_sum
 from jaxpc.engine.semirings.scaled import Scaled
 
 T = TypeVar("T")
@@ -26,6 +26,8 @@ Codes = Int[Array, "variable row"]
 # Below this much work, for a row and for all, log space alone takes a few milliseconds and saves
 # seconds of compilation.
 _LITTLE_FOR_A_ROW, _LITTLE = 2**12, 2**20
+# With more, as in a product of trees, compiling log space costs more than running it ever does.
+_MANY_KERNELS = 24
 # The test takes up to a second or two, once, and then makes a sparse circuit several times faster.
 _WORTH_TESTING_DETERMINISM, _DETERMINISM_BYTES = 2**24, 2**28
 
@@ -60,9 +62,11 @@ def by_bits(circuit: Circuit, program: Program, rows: int) -> bool:
 
 
 def log_semiring(
-    program: Program, reduce: Reduce = log_sum, value_only: bool = False
+    program: Program, reduce: Reduce | None = None, value_only: bool = False
 ) -> Logarithmic:
     """Plain logs round relative to the result. That suits a value, though not a gradient."""
+    if reduce is None:
+        reduce = running_log_sum if len(program.schedule.kernels) > _MANY_KERNELS else log_sum
     plain = program.schedule.lowered.small_logs or (value_only and program.is_shallow)
     return Logarithmic(reduce, not plain, program.schedule.lowered.bands)
 

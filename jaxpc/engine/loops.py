@@ -18,6 +18,8 @@ Index = int | Array
 Step = Callable[[int, Index, Carry], Carry]
 # On an accelerator, so many loops for each kernel are compiled sooner than any step is left idle.
 _RUNS_PER_KERNEL = 4
+# So few slots make few different slices.
+_FEW_SLOTS = 4
 
 
 class Rounds:
@@ -146,6 +148,11 @@ def at_step(table: np.ndarray | Array, step: Index) -> Array | np.ndarray:
 
 def take(pool: Array, slots: Array | np.ndarray) -> Array:
     """`pool[slots]` for slots known to be in range."""
+    if isinstance(slots, np.ndarray) and slots.size == 1 and len(pool) > _FEW_SLOTS:
+        # XLA compiles equal kernels once, and slices that start elsewhere are not equal. Gathers
+        # are, but a gather of one would be made a slice.
+        pair = take(pool, np.array([slots.item(), 0], np.int32))
+        return pair[0].reshape(slots.shape + pool.shape[1:])
     if (start := _stretch_start(slots)) is not None:
         stretch = jax.lax.slice_in_dim(pool, start, start + slots.size)
         return stretch.reshape(slots.shape + pool.shape[1:])
@@ -170,6 +177,17 @@ def add_at(pool: Array, slots: Array | np.ndarray, values: Array) -> Array:
             pool, slots.reshape(()), (take(pool, slots) + values).reshape(1, *pool.shape[1:])
         )
     return pool.at[slots].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_all(pool: Array, pieces: list[tuple[np.ndarray, Array]]) -> Array:
+    """`add_at` for each pair of known slots and values. Many are joined, to be compiled once."""
+    if len(pieces) > _FEW_SLOTS:
+        slots = np.concatenate([own.ravel() for own, _ in pieces]).astype(np.int32)
+        values = jnp.concatenate([each.reshape(-1, *pool.shape[1:]) for _, each in pieces])
+        pieces = [(slots, values)]
+    for slots, values in pieces:
+        pool = add_at(pool, slots, values)
+    return pool
 
 
 def _stretch_start(slots: Array | np.ndarray) -> int | None:

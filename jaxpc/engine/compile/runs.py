@@ -122,12 +122,5 @@ def _longest_run(kernel: Kernel, readers: np.ndarray) -> tuple[int, int | None]:
 def _steps(kernel: Kernel, start: int, stop: int) -> Kernel:
     # A single step needs no unused lanes.
     lanes = np.count_nonzero(kernel.out[start] != ZERO) if stop - start == 1 else None
-    own = np.s_[start:stop, :lanes]
-    return dataclasses.replace(
-        kernel,
-        out=kernel.out[own],
-        children=tuple(child[own] for child in kernel.children),
-        weight=None if kernel.weight is None else kernel.weight[own],
-        pages=tuple(each if isinstance(each, int) else each[own] for each in kernel.pages),
-        level=kernel.level[start:stop],
-    )
+    own = kernel.edited(lambda array, _: array[start:stop, :lanes])
+    return dataclasses.replace(own, level=kernel.level[start:stop])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ class Kernel:
         lookups: For each child, the inputs whose table it is read from, or -1 for a stored block.
         weight: `[step, lane, edge]` monomials, or None if all weights are 1.
         pages: For each table, `[step, lane]` pages, or the one page that all steps share.
+        table_set: Likewise, the tables' row in the schedule's `table_sets`.
         level: Each step's level. It reads only blocks of lower levels.
     """
 
@@ -52,6 +54,7 @@ class Kernel:
     lookups: tuple[int, ...]
     weight: np.ndarray | None
     pages: tuple[np.ndarray | int, ...]
+    table_set: np.ndarray | int
     level: np.ndarray
 
     @property
@@ -67,19 +70,24 @@ class Kernel:
         axes = self.pattern.left, self.pattern.right
         return tuple(self.pattern.shape(each) for each in axes[: len(self.children)])
 
-    def with_idle_step(self) -> "Kernel":
-        """The kernel with one more step, which adds up zeros."""
+    def edited(self, edit: Callable[[np.ndarray, int], np.ndarray]) -> "Kernel":
+        """The kernel with `edit(array, its padding)` in place of each `[step, lane]` array."""
 
-        def longer(table: np.ndarray, padding: int) -> np.ndarray:
-            return np.concatenate([table, np.full_like(table[:1], padding)])
+        def unless_shared(numbers: np.ndarray | int) -> np.ndarray | int:
+            return numbers if isinstance(numbers, int) else edit(numbers, 0)
 
         return dataclasses.replace(
             self,
-            out=longer(self.out, ZERO),
-            children=tuple(longer(child, ZERO) for child in self.children),
-            weight=None if self.weight is None else longer(self.weight, -1),
-            pages=tuple(each if isinstance(each, int) else longer(each, 0) for each in self.pages),
+            out=edit(self.out, ZERO),
+            children=tuple(edit(child, ZERO) for child in self.children),
+            weight=None if self.weight is None else edit(self.weight, -1),
+            pages=tuple(map(unless_shared, self.pages)),
+            table_set=unless_shared(self.table_set),
         )
+
+    def with_idle_step(self) -> "Kernel":
+        """The kernel with one more step, which adds up zeros."""
+        return self.edited(lambda own, zero: np.concatenate([own, np.full_like(own[:1], zero)]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,6 +99,15 @@ class Schedule:
     def step_starts(self) -> np.ndarray:
         """Steps are numbered kernel by kernel; this is where each kernel's start."""
         return offsets(np.array([len(kernel.level) for kernel in self.kernels], int))
+
+    @cached_property
+    def table_sets(self) -> list[tuple[Pattern, np.ndarray]]:
+        """The tables that are multiplied together: for each kernel, `[set, table]` pages."""
+        return [
+            (kernel.pattern, np.column_stack([*map(np.ravel, np.broadcast_arrays(*kernel.pages))]))
+            for kernel in self.kernels
+            if kernel.pages
+        ]
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -124,7 +141,13 @@ def schedule(lowered: Lowered, rows: int, hardware: Hardware) -> Schedule:
             group = own.select(arities == arity)
             lanes = _lanes(group, pattern, arity, rows, hardware)
             kernels.append(_kernel(lowered, group, arity, lanes, tuple(sources[: 1 + binary])))
-    return Schedule(lowered, sorted(kernels, key=lambda k: (k.level[0], k.level[-1])))
+    kernels.sort(key=lambda kernel: (kernel.level[0], kernel.level[-1]))
+    sets = offsets(np.array([np.size(k.table_set) * bool(k.pages) for k in kernels], int)).tolist()
+    numbered = [
+        dataclasses.replace(kernel, table_set=kernel.table_set + first)
+        for kernel, first in zip(kernels, sets, strict=False)
+    ]
+    return Schedule(lowered, numbered)
 
 
 def _padded_arities(counts: np.ndarray, edge_cost: int, hardware: Hardware) -> np.ndarray:
@@ -178,6 +201,7 @@ def _kernel(
     )
     pattern = lowered.patterns[terms.pattern[0]]
     pages = terms.pages.T[: len(pattern.tables)]
+    own_sets = np.arange(left[..., 0].size, dtype=np.int32).reshape(-1, lanes)
     return Kernel(
         pattern=pattern,
         out=laid_out(terms.out, ZERO),
@@ -185,5 +209,6 @@ def _kernel(
         lookups=lookups,
         weight=weight if (weight >= 0).any() else None,
         pages=tuple(laid_out(page, 0) if np.ptp(page) else int(page[0]) for page in pages),
+        table_set=own_sets if np.ptp(pages, axis=1).any() else 0,
         level=np.repeat(levels, steps),
     )

@@ -14,6 +14,7 @@ from jaxpc.engine.compile.program import Program
 from jaxpc.engine.compile.schedule import Kernel
 from jaxpc.engine.loops import Index, at_step, take
 from jaxpc.engine.semirings.base import Operands, Semiring, Value
+from jaxpc.util.arrays import offsets, stack_padded
 
 T = TypeVar("T")
 # The blocks that a pass up has kept, under keys that are the machine's own.
@@ -61,11 +62,24 @@ class Machine(abc.ABC):
             {key: semiring.lift(each, 1) for key, each in logs.tables.items()},
             {0: semiring.lift(logs.monomials[0], 1)},
         )
-        tables = self.feeds.tables
-        starts = np.cumsum([0] + [len(each.body) for each in tables.values()]).tolist()
-        self._table_starts: dict[object, int] = dict(zip(tables, starts, strict=False))
-        records = [each._replace(body=None) for each in tables.values()]
-        self._table_records = tables and jax.tree.map(lambda *r: jnp.concatenate(r), *records)
+        self._table_scales = self._merged_tables() if self.feeds.tables else None
+
+    def _merged_tables(self) -> Value:
+        """The record of every product of tables. Made step by step, each would be compiled."""
+        one = self.semiring.lift(jnp.zeros(1, self.dtype), 1)
+        tables = [*self.feeds.tables.values(), one]
+        starts = offsets(np.array([len(each.body) for each in tables]))
+        first = dict(zip(self.feeds.tables, starts, strict=False))
+        sets = [
+            pages + [first[bank, pattern.shape(axes)] for bank, axes in pattern.tables]
+            for pattern, pages in self.program.schedule.table_sets
+        ]
+        slots = stack_padded(sets).T if sets else np.zeros((1, 1), int)
+        slots = np.where(slots < 0, starts[-2], slots).astype(np.int32)
+        records = [each._replace(body=None) for each in tables]
+        return self.semiring.merge(
+            jax.tree.map(lambda *pieces: take(jnp.concatenate(pieces), slots), *records)
+        )
 
     @abc.abstractmethod
     def forward(self, keep: bool) -> tuple[Value, Pools]:
@@ -117,7 +131,10 @@ class Machine(abc.ABC):
         sums["inputs"] = {i: z for i, z in sums["inputs"].items() if i not in self.stored}
         return sums
 
-    def operands(self, kernel: Kernel, addresses: list[Address], pools: Pools) -> Operands:
+    def operands(
+        self, kernel: Kernel, index: Index, addresses: list[Address], pools: Pools
+    ) -> Operands:
+        table_set = _of_step(kernel.table_set, index)
         sources, count = {"pools": pools, **self.feeds._asdict()}, len(kernel.pattern.tables)
         tables = addresses[len(addresses) - count :]
         left, *others = [
@@ -129,16 +146,7 @@ class Machine(abc.ABC):
             others.pop(0) if len(kernel.children) == 2 else None,
             None if kernel.weight is None else others.pop(0),
             tuple(take(self.feeds.tables[key].body, pages) for _, key, pages in tables),  # type: ignore[index]
-            self._table_scale(tables) if tables else None,
-        )
-
-    def _table_scale(self, tables: list[Address]) -> Value:
-        """One gather and one reduction, however many tables there are."""
-        pages = [self._table_starts[key] + own for _, key, own in tables]
-        xp = np if all(isinstance(own, np.ndarray) for own in pages) else jnp
-        stacked = xp.stack(xp.broadcast_arrays(*pages))
-        return self.semiring.merge(
-            jax.tree.map(lambda each: take(each, stacked), self._table_records)
+            jax.tree.map(lambda each: take(each, table_set), self._table_scales if count else None),
         )
 
     def addresses(
@@ -169,8 +177,11 @@ class Machine(abc.ABC):
         if kernel.weight is not None:
             addresses.append(("monomials", 0, at_step(kernel.weight + 1, index)))
         for (bank, axes), pages in zip(kernel.pattern.tables, kernel.pages, strict=True):
-            own_pages = (
-                np.array([pages], np.int32) if isinstance(pages, int) else at_step(pages, index)
-            )
-            addresses.append(("tables", (bank, kernel.pattern.shape(axes)), own_pages))
+            key = bank, kernel.pattern.shape(axes)
+            addresses.append(("tables", key, _of_step(pages, index)))
         return addresses
+
+
+def _of_step(numbers: np.ndarray | int, index: Index) -> Array | np.ndarray:
+    """A step's number for each lane, or the one that all share."""
+    return np.array([numbers], np.int32) if isinstance(numbers, int) else at_step(numbers, index)

@@ -1,6 +1,5 @@
 """Runs a program of few runs as plain values and scans, with nothing updated in place."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxpc.engine.compile.layout import Shape
 from jaxpc.engine.compile.runs import NOWHERE, Gather, Run, Runs
-from jaxpc.engine.loops import Index, add_at, at_step, once, take
+from jaxpc.engine.loops import Index, add_all, add_at, at_step, once, take
 from jaxpc.engine.machines.base import Address, Chooser, Cotangents, Machine, Pools
 from jaxpc.engine.semirings.base import Operands, Value
 
 # A run, a step of it, its operands, its blocks and what has come down to them -> what goes down to
 # its first operands.
 Message = Callable[[Run, Index, Operands, Value, Array], list[Array]]
+# Slots, each with what is to be added there.
+Pieces = list[tuple[np.ndarray, Array]]
 
 
 class DirectMachine(Machine):
@@ -90,9 +91,11 @@ class DirectMachine(Machine):
 
         if run.steps == 1:
             # XLA would copy the scalar work of all earlier layers into each later one.
-            raw, settle = layer(0, None), functools.partial(once, self.program.on_cpu)
-            records = jax.tree.map(settle, raw._replace(body=None))
-            return semiring.rescale(records._replace(body=raw.body)), None
+            raw = layer(0, None)
+            records, tree = jax.tree.flatten(raw._replace(body=None))
+            if records:
+                records = list(once(self.program.on_cpu, jnp.stack(jnp.broadcast_arrays(*records))))
+            return semiring.rescale(tree.unflatten(records)._replace(body=raw.body)), None
         if run.chained is None:
             _, out = _scan(lambda _, i: (None, semiring.rescale(layer(i, None))), None, run.steps)
             return jax.tree.map(_without_steps, out), None
@@ -117,7 +120,8 @@ class DirectMachine(Machine):
     ) -> tuple[Cotangents, list[Array]]:
         """Goes down, adding up messages: in `sums` for the feeds, and for each group of inputs."""
         groups, rows = len(self.lowered.inputs), self.codes.shape[1]
-        arrived: dict[int, list[tuple[np.ndarray, Array]]] = {}
+        arrived: dict[int, Pieces] = {}
+        put_off: dict[tuple[str, object], Pieces] = {}
 
         def blank(blocks: int, shape: Shape) -> Array:
             return jnp.zeros((blocks, rows, *trailing(shape)), seed.dtype)
@@ -129,10 +133,7 @@ class DirectMachine(Machine):
                 start += len(slots)
 
         def total(pool: int, blocks: int, shape: Shape) -> Array:
-            found = blank(blocks, shape)
-            for slots, values in arrived.pop(pool, []):
-                found = add_at(found, slots, values)
-            return found
+            return add_all(blank(blocks, shape), arrived.pop(pool, []))
 
         send(self._plan.root, seed[None])
         for position, run in reversed(list(enumerate(self._plan.runs))):
@@ -144,11 +145,12 @@ class DirectMachine(Machine):
             }
             own = total(groups + position, len(out.body), kernel.shape)
             handed = pools.get((position, 1))
-            sums = self._run_down(
-                run, children, out, handed, own, {**sums, "pools": below}, message
-            )
+            sums = {**sums, "pools": below}
+            sums = self._run_down(run, children, out, handed, own, sums, put_off, message)
             for side, values in sums.pop("pools").items():
                 send(run.gathers[side], values)  # type: ignore[arg-type]
+        for (field, key), pieces in put_off.items():
+            sums[field][key] = add_all(sums[field][key], pieces)
         inputs = [(i, self.lowered.inputs[i]) for i in self.stored]
         return sums, [total(i, len(each.which), each.shape) for i, each in inputs]
 
@@ -160,8 +162,11 @@ class DirectMachine(Machine):
         handed: Value | None,
         own: Array,
         sums: Cotangents,
+        put_off: dict[tuple[str, object], Pieces],
         message: Message,
     ) -> Cotangents:
+        """What a single step adds to the weights' sums goes into `put_off` instead."""
+
         def step(
             sums: Cotangents, index: Index, handed: Value | None, out: Value, own: Array
         ) -> tuple[Cotangents, Any]:
@@ -180,6 +185,8 @@ class DirectMachine(Machine):
                     )
                     slots = at_step(np.maximum(blocks, 0).astype(np.int32), index)
                     sums["blocks"][key] = add_at(sums["blocks"][key], slots, values)
+                elif run.steps == 1 and field in ("tables", "monomials"):
+                    put_off.setdefault((field, key), []).append((np.asarray(slots), values))
                 else:
                     sums[field][key] = add_at(sums[field][key], slots, values)
             return sums, passed
@@ -213,7 +220,7 @@ class DirectMachine(Machine):
 
         addresses = self.addresses(run.kernel, index, stored)
         own = children if handed is None else {**children, run.chained: handed}
-        return addresses, self.operands(run.kernel, addresses, own)
+        return addresses, self.operands(run.kernel, index, addresses, own)
 
     def _first_slots(self, run: Run) -> np.ndarray:
         return run.gathers[run.chained].slots[0, :, 0]  # type: ignore[index, union-attr]

@@ -125,7 +125,7 @@ class PooledMachine(Machine):
         return jax.tree.map(lambda pool: pool[layout.slot[self.lowered.root]], pools[()])
 
     def _operands(self, kernel: Kernel, index: Index, layout: Layout, pools: Pools) -> Operands:
-        return self.operands(kernel, self._addresses(kernel, index, layout), pools)
+        return self.operands(kernel, index, self._addresses(kernel, index, layout), pools)
 
     def _addresses(self, kernel: Kernel, index: Index, layout: Layout) -> list[Address]:
         def stored(side: int) -> tuple[Shape, Array | np.ndarray]:

@@ -130,6 +130,34 @@ def log_sum(logs: Array, axes: tuple[int, ...]) -> Array:
     return safe_log(functools.reduce(jnp.add, [jnp.exp(term - shift) for term in terms])) + shift
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def running_log_sum(logs: Array, axes: tuple[int, ...]) -> Array:
+    """`log_sum` in one reduction. That is not vectorised, but leaves half as much to compile."""
+    peak, total = _peak_and_total(logs, axes)
+    return peak + jnp.log(total)
+
+
+@running_log_sum.defjvp
+def _running_slope(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    [logs], [slopes] = primals, tangents
+    peak, total = _peak_and_total(jax.lax.stop_gradient(logs), axes)
+    result = running_log_sum(logs, axes)
+    # The peak, with the result's derivatives: shares of the rounded result would not add to 1.
+    shift = peak + (finite_part(result) - jax.lax.stop_gradient(finite_part(result)))
+    terms = jnp.exp(logs - jnp.expand_dims(shift, axes)) * slopes
+    return result, terms.sum(axes) / jnp.maximum(total, 1)
+
+
+def _peak_and_total(logs: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+    def add(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        ratio = jnp.exp(-jnp.abs(a[0] - b[0]))
+        total = jnp.where(a[0] >= b[0], a[1] + b[1] * ratio, b[1] + a[1] * ratio)
+        return jnp.maximum(a[0], b[0]), total
+
+    start = jnp.finfo(logs.dtype).min, np.zeros((), logs.dtype)
+    return jax.lax.reduce((logs, jnp.ones_like(logs)), start, add, axes)
+
+
 def log_max(logs: Array, axes: tuple[int, ...]) -> Array:
     terms = _few_terms(logs, axes)
     return logs.max(axes) if terms is None else functools.reduce(jnp.maximum, terms)
