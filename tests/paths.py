@@ -12,6 +12,7 @@ from jaxpc.engine.compile.program import Program
 from jaxpc.engine.machines import bitwise
 from jaxpc.engine.machines.direct import DirectMachine
 from jaxpc.engine.machines.pooled import PooledMachine
+from jaxpc.engine.semirings.floating import Floating
 from jaxpc.engine.semirings.scaled import Scaled
 
 LOG, SCALED, FALLBACK, BITWISE = "log space", "scaled", "fallback", "bitwise"
@@ -75,13 +76,13 @@ def forced(path, pooled=False):
                 dispatch.Task, "program", lambda t, _, rows: program(t, ACCELERATOR, rows)
             )
             patch.setattr("jaxpc.engine.loops._RUNS_PER_KERNEL", 0)
-        if path in (SCALED, FALLBACK):
-            # Without guards, values alone are computed in log space.
+        if path in (LOG, SCALED, FALLBACK):
+            # Without guards, values alone are computed in log space, and gradients never are.
             patch.setattr(Program, "needs_guards", property(lambda _: True))
         if path == FALLBACK:
             # The scaled pass gives wrong numbers and owns up, so only the fallback can be right.
-            lift = Scaled.lift
-            patch.setattr(Scaled, "lift", lambda self, logs, axes: lift(self, logs / 2, axes))
+            for own in Scaled, Floating:
+                patch.setattr(own, "lift", lambda s, x, axes, f=own.lift: f(s, x / 2, axes))
             patch.setattr(Scaled, "lost", lambda _, value: jnp.ones(value.body.shape, bool))
         calls._programs.clear()
         jax.clear_caches()

@@ -18,6 +18,7 @@ from jaxpc.engine.machines.pooled import PooledMachine, SplitMachine
 from jaxpc.engine.primitive import CPU
 from jaxpc.engine.semirings.base import Semiring
 from jaxpc.engine.semirings.contract import Reduce
+from jaxpc.engine.semirings.floating import Floating
 from jaxpc.engine.semirings.logarithmic import Logarithmic, log_sum, running_log_sum
 from jaxpc.engine.semirings.scaled import Scaled
 
@@ -72,13 +73,15 @@ def log_semiring(
 
 
 def first_semiring(program: Program, rows: int, value_only: bool = False) -> Semiring:
-    """The semiring to try first. If it is `Scaled` with guards, log space stands behind it."""
+    """The semiring to try first. If the program needs guards, log space stands behind `Scaled`."""
+    if not program.needs_guards:
+        # Log space gathers half as much on the way up, and takes far longer on the way down.
+        return log_semiring(program, value_only=True) if value_only else Floating(program.on_cpu)
     work = program.multiplications
-    little = work < _LITTLE_FOR_A_ROW and work * rows < _LITTLE
     # A banded chain leaves most states far behind, and in log space costs little for each.
-    if little or program.is_banded or (value_only and not program.needs_guards):
+    if (work < _LITTLE_FOR_A_ROW and work * rows < _LITTLE) or program.is_banded:
         return log_semiring(program, value_only=value_only)
-    return Scaled(program.needs_guards, program.on_cpu)
+    return (Floating if program.schedule.lowered.is_sparse else Scaled)(program.on_cpu)
 
 
 def machine_for(program: Program) -> type[Machine]:
@@ -96,7 +99,7 @@ def unless_lost(
 ) -> T:
     """`fast`, from the machine's pass to this root, or `in_logs()` if it may be wrong."""
     semiring = machine.semiring
-    if not isinstance(semiring, Scaled) or not semiring.guarded:
+    if not isinstance(semiring, Scaled) or not machine.program.needs_guards:
         return fast
     return jax.lax.cond(machine.agreed(_any(semiring.lost(root) | also)), in_logs, lambda: fast)
 

@@ -111,19 +111,31 @@ def _loop(
     )
 
 
-def before_writes(on_cpu: bool, step: Index, compute: Callable[[], Carry]) -> Carry:
+def before_writes(
+    on_cpu: bool, step: Index, compute: Callable[[], Carry], one_thread: bool
+) -> Carry:
     """`compute()`, finished before any pool that it reads is written.
 
     XLA would fuse parts of it into each write, and then copy whole pools at every step to keep
     their old values. On a CPU it drops optimisation barriers before it fuses, but it never fuses
     across a conditional.
+
+    XLA also shares out among the cores any kernel that reads a large pool, however little of it,
+    except one that updates an array in place. With `one_thread`, each result is such an update.
     """
     if isinstance(step, int) or not on_cpu:
         return jax.lax.optimization_barrier(compute())
+
+    def padded(x: Array) -> Array:
+        if not one_thread or not x.ndim:
+            return x
+        return write(jnp.zeros((len(x) + 1, *x.shape[1:]), x.dtype), jnp.int32(step < 0), x)
+
     # Tracing through jit gives the shapes and the branch for the price of one.
-    traced = jax.jit(compute)
+    traced = jax.jit(lambda: jax.tree.map(padded, compute()))
     shapes = traced.eval_shape()
-    return jax.lax.cond(step >= 0, traced, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    found = jax.lax.cond(step >= 0, traced, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return jax.tree.map(lambda x: x[:-1] if one_thread and x.ndim else x, found)
 
 
 def once(on_cpu: bool, x: Array) -> Array:
@@ -146,8 +158,8 @@ def at_step(table: np.ndarray | Array, step: Index) -> Array | np.ndarray:
     return jax.lax.dynamic_index_in_dim(table, step, keepdims=False, allow_negative_indices=False)
 
 
-def take(pool: Array, slots: Array | np.ndarray) -> Array:
-    """`pool[slots]` for slots known to be in range."""
+def take(pool: Array, slots: Array | np.ndarray, summed: bool = True) -> Array:
+    """`pool[slots]` for slots known to be in range. A second axis of them may soon be `summed`."""
     if isinstance(slots, np.ndarray) and slots.size == 1 and len(pool) > _FEW_SLOTS:
         # XLA compiles equal kernels once, and slices that start elsewhere are not equal. Gathers
         # are, but a gather of one would be made a slice.
@@ -159,7 +171,7 @@ def take(pool: Array, slots: Array | np.ndarray) -> Array:
     if slots.size == 1:
         one = jax.lax.dynamic_slice_in_dim(pool, slots.reshape(()), 1, allow_negative_indices=False)
         return one.reshape(slots.shape + pool.shape[1:])
-    if pool.ndim == slots.ndim == 2 and 1 < slots.shape[1] <= SCALAR_ARITY:
+    if summed and pool.ndim == slots.ndim == 2 and 1 < slots.shape[1] <= SCALAR_ARITY:
         # A sum over scalars' edges is vectorised only if each edge has a gather of its own.
         return jnp.stack([take(pool, slots[:, edge]) for edge in range(slots.shape[1])], 1)
     return pool.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)

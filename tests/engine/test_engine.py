@@ -19,6 +19,7 @@ from jaxpc.engine.batches import map_chunks
 from jaxpc.engine.compile.program import compile_program, lower_circuit
 from jaxpc.engine.dispatch import make_machine
 from jaxpc.engine.feeds import Feeder
+from jaxpc.engine.semirings.floating import Floating
 from jaxpc.engine.semirings.logarithmic import Logarithmic, log_sum
 from jaxpc.engine.semirings.scaled import Scaled
 
@@ -31,7 +32,7 @@ SWITCH = np.array([[0] * 100 + [1] * 300] * 8)
 @jax.jit
 def fast_pass(circuit, x):
     """The scaled pass alone: its log values, and whether it reports them lost."""
-    lowered, semiring = lower_circuit(circuit, lookups=True), Scaled(guarded=True)
+    lowered, semiring = lower_circuit(circuit, lookups=True), Scaled()
     program = compile_program(lowered, len(x), True)
     machine = make_machine(program, semiring, *Feeder(circuit, lowered, missing=False)(x, None))
     root = machine.forward(keep=False)[0]
@@ -89,7 +90,8 @@ def test_the_semirings_of_large_circuits_agree_with_that_of_small_ones(name, sem
         root, pools = machine.forward(keep=True)
         return semiring.log(root), machine.backward(pools, weights)
 
-    large = Scaled(program.needs_guards) if semiring == "scaled" else Logarithmic(log_sum, True)
+    scaled = Floating() if lowered.is_sparse else Scaled()
+    large = scaled if semiring == "scaled" else Logarithmic(log_sum, True)
     values, flows = both_passes(large, case.circuit)
     assert_close(values, reference.log(case.values))
     expected = both_passes(Logarithmic(log_sum, shifted=False), case.circuit)[1]

@@ -1,6 +1,7 @@
 """What it takes to run a program up and down in a semiring, wherever its blocks are kept."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -137,8 +138,9 @@ class Machine(abc.ABC):
         table_set = _of_step(kernel.table_set, index)
         sources, count = {"pools": pools, **self.feeds._asdict()}, len(kernel.pattern.tables)
         tables = addresses[len(addresses) - count :]
+        summed = not self.semiring.defers_sums
         left, *others = [
-            jax.tree.map(lambda pool, slots=slots: take(pool, slots), sources[field][key])
+            jax.tree.map(functools.partial(take, slots=slots, summed=summed), sources[field][key])
             for field, key, slots in addresses[: len(addresses) - count]
         ]
         return Operands(

@@ -45,19 +45,23 @@ class DirectMachine(Machine):
 
     def pull_back(self, pools: Pools, seed: Float[Array, " row"]) -> Cotangents:
         def message(run: Run, index: Index, operands: Operands, out: Value, own: Array) -> list:
-            return self.semiring.pullback(run.kernel.pattern, operands, out, own)
+            return self._pullback(run, operands, out, own)
 
         sums = self.feed_cotangents()
         sums, inputs = self._sweep(pools, seed, sums, message, lambda shape: shape)
         sums["inputs"].update(zip(self.stored, inputs, strict=True))
         return sums
 
+    def _pullback(self, run: Run, operands: Operands, out: Value, own: Array) -> list[Array]:
+        pulled = self.semiring.pullback(run.kernel.pattern, operands, out, own)
+        return self.semiring.share_out(pulled, operands)
+
     def flows(self, pools: Pools) -> dict[int, Array]:
         """For each group of inputs, looked up or not, each `[block, row]`'s share of the root."""
         semiring, rows, groups = self.semiring, self.codes.shape[1], self.lowered.inputs
 
         def message(run: Run, index: Index, operands: Operands, out: Value, own: Array) -> list:
-            found = semiring.pullback(run.kernel.pattern, operands, out, own)
+            found = self._pullback(run, operands, out, own)
             return [
                 each if lookup < 0 else semiring.to_log_cotangent(body, each)
                 for each, body, lookup in zip(
@@ -89,19 +93,22 @@ class DirectMachine(Machine):
         def layer(index: Index, handed: Value | None) -> Value:
             return semiring.layer(run.kernel.pattern, self._step(run, index, children, handed)[1])
 
+        def rescaled(index: Index, handed: Value | None) -> Value:
+            return semiring.rescale(semiring.settle(layer(index, handed)))
+
         if run.steps == 1:
             # XLA would copy the scalar work of all earlier layers into each later one.
-            raw = layer(0, None)
+            raw = semiring.settle(layer(0, None))
             records, tree = jax.tree.flatten(raw._replace(body=None))
             if records:
                 records = list(once(self.program.on_cpu, jnp.stack(jnp.broadcast_arrays(*records))))
             return semiring.rescale(tree.unflatten(records)._replace(body=raw.body)), None
         if run.chained is None:
-            _, out = _scan(lambda _, i: (None, semiring.rescale(layer(i, None))), None, run.steps)
+            _, out = _scan(lambda _, i: (None, rescaled(i, None)), None, run.steps)
             return jax.tree.map(_without_steps, out), None
         first = self._first_link(run, children)
         if keep:
-            return _scan(lambda own, i: (semiring.rescale(layer(i, own)), own), first, run.steps)
+            return _scan(lambda own, i: (rescaled(i, own), own), first, run.steps)
         # Rescaled by the step that reads it, a block is written once less.
         last, _ = _scan(
             lambda raw, i: (layer(i, semiring.rescale(raw)), None),

@@ -5,7 +5,8 @@ them form a last section, which every device runs once the stretches' blocks hav
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,10 @@ from jaxpc.engine.loops import Index, Step, add_at, at_step, before_writes, read
 from jaxpc.engine.machines.base import Address, Chooser, Cotangents, Machine, Pools
 from jaxpc.engine.semirings.base import Operands, Value
 
+T = TypeVar("T")
 AXIS = "stretch"
+# XLA leaves to one thread the kernels that read pools no larger than this.
+_ONE_THREAD_NUMBERS = 2**15
 
 
 class PooledMachine(Machine):
@@ -59,7 +63,7 @@ class PooledMachine(Machine):
                 entry = read(chosen[kernel.shape], at_step(tape.bases[number], index), kernel.lanes)
                 return choose(number, index, self._operands(kernel, index, tape, pools), entry)
 
-            updates = before_writes(self.program.on_cpu, index, compute)
+            updates = self._before_writes(index, compute)
             addresses = self._addresses(kernel, index, tape)
             for (_, shape, slots), update in zip(addresses, updates, strict=False):
                 chosen[shape] = add_at(chosen[shape], slots, update)  # type: ignore[index]
@@ -99,7 +103,7 @@ class PooledMachine(Machine):
         base, own_base = (at_step(layout.bases[number], index) for layout in (tape, compact))
         own_pool = sums["pools"][kernel.shape]
 
-        def compute() -> tuple[list[Array], Array]:
+        def compute() -> tuple[Any, Array]:
             out = jax.tree.map(lambda pool: read(pool, base, kernel.lanes), pools[kernel.shape])
             incoming = read(own_pool, own_base, kernel.lanes)
             operands = self._operands(kernel, index, tape, pools)
@@ -107,7 +111,8 @@ class PooledMachine(Machine):
             nothing = jnp.asarray(index < 0, jnp.int32)
             return self.semiring.pullback(kernel.pattern, operands, out, incoming), nothing
 
-        outgoing, nothing = before_writes(self.program.on_cpu, index, compute)
+        pulled, nothing = self._before_writes(index, compute)
+        outgoing = self.semiring.share_out(pulled, self._operands(kernel, index, tape, pools))
         # The slots will be used again, and must then start from zero.
         zeros = jnp.zeros((kernel.lanes, *own_pool.shape[1:]), self.dtype)
         sums["pools"][kernel.shape] = write(own_pool, own_base + nothing, zeros)
@@ -115,6 +120,13 @@ class PooledMachine(Machine):
         for (field, key, slots), values in zip(addresses, outgoing, strict=True):
             sums[field][key] = add_at(sums[field][key], slots, values)
         return sums
+
+    def _before_writes(self, index: Index, compute: Callable[[], T]) -> T:
+        # Multiplying alone is over sooner than another thread wakes.
+        one_thread = self.semiring.defers_sums and (
+            self.codes.shape[1] * self.program.tape.numbers_per_row > _ONE_THREAD_NUMBERS
+        )
+        return before_writes(self.program.on_cpu, index, compute, one_thread)
 
     def _input_slots(self, layout: Layout, pools: dict[Shape, Array], group: int) -> Array:
         """The part of a pool that belongs to one group of stored inputs."""
@@ -136,14 +148,13 @@ class PooledMachine(Machine):
     def forward_step(self, layout: Layout) -> Step:
         def step(number: int, index: Index, pools: Pools) -> Pools:
             kernel, base = self.kernels[number], at_step(layout.bases[number], index)
-            raw = before_writes(
-                self.program.on_cpu,
-                index,
-                lambda: self.semiring.layer(
-                    kernel.pattern, self._operands(kernel, index, layout, pools)
-                ),
-            )
-            out = self.semiring.rescale(raw)
+
+            def compute() -> Value:
+                operands = self._operands(kernel, index, layout, pools)
+                raw = self.semiring.layer(kernel.pattern, operands)
+                return self.semiring.settle(raw) if isinstance(index, int) else raw
+
+            out = self.semiring.rescale(self._before_writes(index, compute))
             pool = jax.tree.map(lambda old, new: write(old, base, new), pools[kernel.shape], out)
             return {**pools, kernel.shape: pool}
 

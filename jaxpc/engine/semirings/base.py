@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Float
 
@@ -78,6 +78,9 @@ def per_entry(record: Array, body: Array) -> Array:
 
 
 class Semiring(abc.ABC):
+    # Whether `layer` only multiplies, and leaves the sum over its edges to `rescale`.
+    defers_sums: ClassVar[bool] = False
+
     @abc.abstractmethod
     def lift(self, logs: Array, leading: int) -> Value:
         """From logs whose first `leading` axes count blocks."""
@@ -94,15 +97,24 @@ class Semiring(abc.ABC):
     def rescale(self, raw: Value) -> Value:
         """A layer's result in the form of an operand. Kept apart, it can fuse with its reader."""
 
+    def settle(self, raw: Value) -> Value:
+        """Makes sure that `rescale` sees one rounding of a result that is not yet in memory."""
+        return raw
+
     def as_raw(self, value: Value) -> Value:
         """An operand in the form of a layer's result."""
         return value
 
     @abc.abstractmethod
-    def pullback(
-        self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
-    ) -> list[Array]:
-        """From the cotangent of the layer's body to those of `operands.bodies()`."""
+    def pullback(self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array) -> Any:
+        """From the cotangent of the layer's body to what `share_out` needs."""
+
+    def share_out(self, pulled: Any, operands: Operands) -> list[Array]:
+        """The cotangents of `operands.bodies()`, of which it reads only the shapes.
+
+        Kept apart from `pullback`, it can fuse with the sums that they are added to.
+        """
+        return pulled
 
     @abc.abstractmethod
     def log(self, scalars: Value) -> Array: ...

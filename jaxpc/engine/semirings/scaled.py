@@ -38,67 +38,46 @@ from jaxpc.util.logspace import finite_part
 
 @dataclasses.dataclass(frozen=True)
 class Scaled(Semiring):
-    """Scalar blocks each have their own exponent, so a circuit of them needs no guards."""
-
-    guarded: bool
     on_cpu: bool = True
 
     def lift(self, logs: Array, leading: int) -> Value:
-        peak = once(self.on_cpu, logs.max(range(leading, logs.ndim)))
-        bits = finite_part(peak) / LN2
-        exponent, excess = jnp.ceil(peak / LN2), (jnp.ceil(bits) - bits) * LN2
-        body = jnp.exp(logs - per_entry(finite_part(peak), logs) - per_entry(excess, logs))
+        body, exponent = split_logs(self.on_cpu, logs, leading)
         tiny = 2 * jnp.finfo(logs.dtype).tiny
-        if not self.guarded:
-            return Value(body, exponent, None)
         lowest = jnp.where(logs == -jnp.inf, 1, body).min(range(leading, logs.ndim))
         return Value(body, exponent, jnp.where(lowest >= tiny, lowest, -tiny))
 
     def merge(self, tables: Value) -> Value:
-        guard = None
-        if self.guarded:
-            inherited = jnp.maximum(-tables.extra, 0).sum(0)
-            guard = jnp.where(inherited > 0, -inherited, tables.extra.prod(0))
+        inherited = jnp.maximum(-tables.extra, 0).sum(0)
+        guard = jnp.where(inherited > 0, -inherited, tables.extra.prod(0))
         return Value(None, tables.exponent.sum(0), guard)
 
     def layer(self, pattern: Pattern, operands: Operands) -> Value:
         scales, exponent = _align(operands)
         raw = _contract(pattern, operands, scales, operands.bodies())
-        return Value(
-            raw, exponent, _error_bound(pattern, operands, scales) if self.guarded else None
-        )
+        return Value(raw, exponent, _error_bound(pattern, operands, scales))
+
+    def settle(self, raw: Value) -> Value:
+        is_scalar = math.prod(raw.body.shape[2:]) == 1
+        return raw._replace(body=once(self.on_cpu, raw.body)) if is_scalar else raw
 
     def rescale(self, raw: Value) -> Value:
         body, exponent, error = raw
-        if math.prod(body.shape[2:]) == 1:
-            body = once(self.on_cpu, body)
-        if self.guarded:
-            peak, lowest = _extremes(body, skip_zeros=error == 0)
-            zero = (peak == 0) & (error == 0)
-        else:
-            peak, zero = body, body == 0
-        growth = _exponent_above(peak)
-        factor = _power_of_two(-growth)
-        guard = _guard(lowest, error, factor) if self.guarded else None
-        return Value(
-            body * per_entry(factor, body), jnp.where(zero, -jnp.inf, exponent + growth), guard
-        )
+        peak, lowest = _extremes(body, skip_zeros=error == 0)
+        growth = exponent_above(peak)
+        factor = power_of_two(-growth)
+        exponent = jnp.where((peak == 0) & (error == 0), -jnp.inf, exponent + growth)
+        return Value(body * per_entry(factor, body), exponent, _guard(lowest, error, factor))
 
     def as_raw(self, value: Value) -> Value:
-        return value._replace(extra=jnp.maximum(-value.extra, 0)) if self.guarded else value
+        return value._replace(extra=jnp.maximum(-value.extra, 0))
 
     def pullback(
         self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array
     ) -> list[Array]:
         scales, exponent = _align(operands)
         contraction = functools.partial(_contract, pattern, operands, scales)
-        raw, transpose = jax.vjp(contraction, operands.bodies())
-        # Reading the factor off the exponents saves the contraction, but only guards notice when
-        # those are too large to be exact.
-        if self.guarded:
-            factor = per_entry(_power_of_two(exponent - finite_part(out.exponent)), cotangent)
-        else:
-            factor = out.body / raw
+        _, transpose = jax.vjp(contraction, operands.bodies())
+        factor = per_entry(power_of_two(exponent - finite_part(out.exponent)), cotangent)
         # No mass flows through a zero, and its cotangent could grow until it overflows.
         return transpose(jnp.where(out.body == 0, 0, cotangent * factor))[0]
 
@@ -108,7 +87,8 @@ class Scaled(Semiring):
     def lost(self, scalars: Value) -> Bool[Array, "..."]:
         """Whether underflow, or an exponent too large to add exactly, may have changed a result."""
         exact_up_to = 2.0 ** jnp.finfo(scalars.body.dtype).nmant
-        return ~(scalars.extra > 0) | (jnp.abs(finite_part(scalars.exponent)) > exact_up_to)
+        inexact = jnp.abs(finite_part(scalars.exponent)) > exact_up_to
+        return inexact if scalars.extra is None else inexact | ~(scalars.extra > 0)
 
     def from_log_cotangent(self, body: Array, cotangent: Array) -> Array:
         return jnp.where(body == 0, 0, cotangent / body)
@@ -117,13 +97,21 @@ class Scaled(Semiring):
         return jnp.where(body == 0, 0, cotangent * body)
 
 
+def split_logs(on_cpu: bool, logs: Array, leading: int) -> tuple[Array, Array]:
+    """Bodies and whole exponents, from logs whose first `leading` axes count blocks."""
+    peak = once(on_cpu, logs.max(range(leading, logs.ndim)))
+    bits = finite_part(peak) / LN2
+    exponent, excess = jnp.ceil(peak / LN2), (jnp.ceil(bits) - bits) * LN2
+    return jnp.exp(logs - per_entry(finite_part(peak), logs) - per_entry(excess, logs)), exponent
+
+
 def _align(operands: Operands) -> tuple[Array | None, Array]:
     """Each edge's scale over the largest, and that one's exponent."""
     exponent = functools.reduce(jnp.add, [per_edge(v.exponent) for v in operands.scales()])
     if exponent.shape[1] == 1:
         return None, exponent[:, 0]
     top = exponent.max(1, keepdims=True)
-    return _power_of_two(exponent - finite_part(top)), top[:, 0]
+    return power_of_two(exponent - finite_part(top)), top[:, 0]
 
 
 def _contract(
@@ -186,12 +174,12 @@ def _as_float(bits: Array, dtype: jnp.dtype) -> Array:
     return jax.lax.bitcast_convert_type(bits, dtype)
 
 
-def _exponent_above(x: Array) -> Array:
+def exponent_above(x: Array) -> Array:
     info = jnp.finfo(x.dtype)
     return (_as_int(x) >> info.nmant).astype(jnp.int32).astype(x.dtype) - (info.maxexp - 2)
 
 
-def _power_of_two(exponent: Array) -> Array:
+def power_of_two(exponent: Array) -> Array:
     """Exact for whole exponents, and 0 below the smallest normal number."""
     info = jnp.finfo(exponent.dtype)
     biased = jnp.maximum(exponent + (info.maxexp - 1), 0)

@@ -1,0 +1,87 @@
+"""`Scaled` for programs whose blocks are all scalars.
+
+Each number has an exponent of its own, so nothing that matters underflows, and there are no guards.
+A layer's result is each edge's product, and `rescale` adds those up: only exact multiplications
+come before its sums, so they round alike however XLA fuses them. Cotangents are those of the logs.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpc.circuit.graph import Pattern
+from jaxpc.engine.semirings.base import Operands, Value, per_edge
+from jaxpc.engine.semirings.scaled import Scaled, exponent_above, power_of_two, split_logs
+from jaxpc.util.logspace import finite_part
+
+
+@dataclasses.dataclass(frozen=True)
+class Floating(Scaled):
+    defers_sums = True
+
+    def lift(self, logs: Array, leading: int) -> Value:
+        return Value(*split_logs(self.on_cpu, logs, leading), None)
+
+    def merge(self, tables: Value) -> Value:
+        return Value(None, tables.exponent.sum(0), None)
+
+    def layer(self, pattern: Pattern, operands: Operands) -> Value:
+        bodies = map(per_edge, operands.bodies())
+        exponents = (per_edge(value.exponent) for value in operands.scales())
+        return Value(
+            functools.reduce(jnp.multiply, bodies), functools.reduce(jnp.add, exponents), None
+        )
+
+    def settle(self, raw: Value) -> Value:
+        return raw
+
+    def rescale(self, raw: Value) -> Value:
+        terms, top = _aligned(raw)
+        total = functools.reduce(jnp.add, terms)
+        growth = exponent_above(total)
+        return Value(total * power_of_two(-growth), top + growth, None)
+
+    def as_raw(self, value: Value) -> Value:
+        return Value(value.body[:, None], value.exponent[:, None], None)
+
+    def pullback(self, pattern: Pattern, operands: Operands, out: Value, cotangent: Array) -> Any:
+        return self.layer(pattern, operands), cotangent
+
+    def share_out(self, pulled: tuple[Value, Array], operands: Operands) -> list[Array]:
+        raw, cotangent = pulled
+        flows = cotangent[:, None]
+        if raw.body.shape[1] > 1:
+            # Shares of the sum made anew add to 1 even where exponents are too large to be exact.
+            terms, top = _aligned(raw)
+            total = functools.reduce(jnp.add, terms)
+            each = cotangent / jnp.where(total == 0, 1, total)
+            flows = each[:, None] * _relative(raw.body, raw.exponent, top[:, None])
+
+        def summed(body: Array) -> Array:
+            shape = per_edge(body).shape
+            axes = [axis for axis in range(3) if shape[axis] < flows.shape[axis]]
+            return flows.sum(axes).reshape(body.shape)
+
+        return list(map(summed, operands.bodies()))
+
+    def from_log_cotangent(self, body: Array, cotangent: Array) -> Array:
+        return jnp.where(body == 0, 0, cotangent)
+
+    def to_log_cotangent(self, body: Array, cotangent: Array) -> Array:
+        return cotangent
+
+
+def _aligned(raw: Value) -> tuple[list[Float[Array, "lane row"]], Float[Array, "lane row"]]:
+    """Each edge's product, over two to the largest of their exponents; and that exponent."""
+    bodies, exponents = jnp.unstack(raw.body, axis=1), jnp.unstack(raw.exponent, axis=1)
+    if len(bodies) == 1:
+        return list(bodies), exponents[0]
+    top = functools.reduce(jnp.maximum, exponents)
+    return [_relative(*edge, top) for edge in zip(bodies, exponents, strict=True)], top
+
+
+def _relative(body: Array, exponent: Array, top: Array) -> Array:
+    return body * power_of_two(exponent - finite_part(top))
