@@ -23,17 +23,21 @@ PRODUCTS = "random16", "nltcs-chain", "random32", "plants", "baudio"
 def compare(title, ours, theirs, flops=None):
     """Checks each peer's result, or its own check of the model's shape, and then times all."""
     contenders = {"jaxpc": peers.Peer(ours), **theirs}
-    first = {name: measure.first_call(peer.run) for name, peer in contenders.items()}
+    first = {
+        name: (*measure.first_call(peer.run), measure.resident_bytes())
+        for name, peer in contenders.items()
+    }
     for name, peer in theirs.items():
         if peer.comparable:
             agree = functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=peer.atol)
             jax.tree.map(agree, peer.comparable(first["jaxpc"][2]), first[name][2])
     times = measure.medians(*(peer.run for peer in contenders.values()), seconds=2, rounds=5)
     print(f"\n{title}")
-    for (name, (seconds, memory, _)), median in zip(first.items(), times, strict=True):
+    for (name, (seconds, grown, _, peak)), median in zip(first.items(), times, strict=True):
         print(
             f"  {name:18} {median * 1e3:8.2f} ms  {median / times[0]:6.2f}x jaxpc's time  "
-            f"compile {max(seconds - median, 0):5.1f} s  peak memory +{memory / 2**20:5.0f} MiB"
+            f"compile {max(seconds - median, 0):5.1f} s  peak memory +{grown / 2**20:5.0f} MiB, "
+            f"to {peak / 1e9:.2f} GB"
         )
     if flops:
         rate = measure.matmul_rate()
@@ -184,7 +188,6 @@ def product(name):
     compare(f"Mass of the {name} product, {pc.plan(a, b)}", ours, {"einsums": peers.Peer(theirs)})
     print(f"  planning {planning:.1f} s, against {searching:.1f} s")
     print(f"  first eager result {eager:.1f} s, with the process at {peak / 1e9:.2f} GB")
-    print(f"  the process at {measure.resident_bytes() / 1e9:.2f} GB once both are compiled")
 
 
 def complete_rows():

@@ -2,16 +2,19 @@
 
     python experiments/guided_text.py [--replies 1344 --hidden 128 --prompts 2 ...]
 
-See language_model.py for what to install. Each finished piece of work is kept under
-~/.cache/jaxpc, so a run goes on where the last one stopped; `--pieces 1` does one and leaves.
+Needs the `transformers` extra and jsonschema, and downloads the model (270 MB). Each finished piece
+of work is kept under ~/.cache/jaxpc, so a run goes on where the last one stopped; `--pieces 1` does
+one and leaves.
 """
 
 import argparse
 import functools
 import json
+import os
 import re
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jsonschema
@@ -21,6 +24,7 @@ import torch
 
 import jaxpc as pc
 
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "jaxpc"
 NOUNS = """apple baby beach bicycle bird boat book bread bridge camera candle car castle cat chair
 child city clock cloud coffee desert doctor dog door dream farm fire fish flower forest friend game
 guitar hat hill horse house island kitchen lake letter library market moon mountain music night
@@ -228,7 +232,7 @@ def main():
     parser.add_argument("--batch", type=int, default=12, help="replies to a prompt by each method")
     parser.add_argument("--pieces", type=int, default=-1, help="stop after so many new ones")
     options = parser.parse_args()
-    folder = language_model.CACHE / f"guided_text_{options.length}"
+    folder = CACHE / language_model.NAME / f"length_{options.length}"
     folder.mkdir(parents=True, exist_ok=True)
 
     def cached(name, function, *arguments):

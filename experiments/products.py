@@ -48,8 +48,8 @@ def costs():
     data = rows("baudio")
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
     panels = {
-        "variables n, at h 16": [(n, 16) for n in (25, 50, 100)],
-        "states h, at n 100": [(100, h) for h in (4, 16)],
+        "variables n, at h 16": [(n, 16) for n in (12, 25, 50, 75, 100)],
+        "states h, at n 100": [(100, h) for h in (2, 4, 8, 16, 32)],
     }
     found = {}
     print("n | h | the paper's labellings | the search | sampling | its error in log Z")
