@@ -102,7 +102,7 @@ class DirectMachine(Machine):
             records, tree = jax.tree.flatten(raw._replace(body=None))
             if records:
                 records = list(once(self.program.on_cpu, jnp.stack(jnp.broadcast_arrays(*records))))
-            return semiring.rescale(tree.unflatten(records)._replace(body=raw.body)), None
+            return semiring.rescale(jax.tree.unflatten(tree, records)._replace(body=raw.body)), None
         if run.chained is None:
             _, out = _scan(lambda _, i: (None, rescaled(i, None)), None, run.steps)
             return jax.tree.map(_without_steps, out), None
