@@ -13,6 +13,7 @@ from jaxpc.circuit.inputs import unit_supports
 from jaxpc.circuit.leaves import Leaf
 from jaxpc.util.arrays import match, unique_rows
 from jaxpc.util.budget import Budget
+from jaxpc.util.recursion import recurse
 
 
 class Pairs(NamedTuple):
@@ -67,15 +68,7 @@ class _Walk:
         self.num_states = np.zeros(a.num_regions, int)
 
     def through_tree(self) -> None:
-        stack = [self._visit(self.a.num_regions - 1, np.zeros((1, 2), int))]
-        answer = None
-        while stack:
-            try:
-                stack.append(self._visit(*stack[-1].send(answer)))  # type: ignore[arg-type]
-                answer = None
-            except StopIteration as finished:
-                stack.pop()
-                answer = finished.value
+        recurse(self._visit, self.a.num_regions - 1, np.zeros((1, 2), int))
 
     def _visit(
         self, region: int, states: np.ndarray

@@ -71,8 +71,15 @@ def _keep_layers(graph: Graph, layers: np.ndarray) -> Graph:
         _, order = Vtree.from_children(*children, graph.variable[regions], len(regions) - 1)
         regions, layers = regions[order], layers[order]
         number[regions] = np.arange(len(regions))
+    kept = subgraph(graph, regions, layers, number)
+    patterns, layer_pattern = np.unique(kept.layer_pattern, return_inverse=True)
+    used = tuple(graph.patterns[pattern] for pattern in patterns)
+    return dataclasses.replace(kept, layer_pattern=layer_pattern, patterns=used)
+
+
+def subgraph(graph: Graph, regions: np.ndarray, layers: np.ndarray, number: np.ndarray) -> Graph:
+    """These regions and layers, with each old region's new `number`, and a last one of -1."""
     edges = ranges(graph.edge_starts[layers], graph.layer_edges[layers])
-    patterns, layer_pattern = np.unique(graph.layer_pattern[layers], return_inverse=True)
     return dataclasses.replace(
         graph,
         variable=graph.variable[regions],
@@ -80,12 +87,11 @@ def _keep_layers(graph: Graph, layers: np.ndarray) -> Graph:
         layer_region=number[graph.layer_region[layers]],
         layer_left=number[graph.layer_left[layers]],
         layer_right=number[graph.layer_right[layers]],
-        layer_pattern=layer_pattern,
+        layer_pattern=graph.layer_pattern[layers],
         layer_pages=graph.layer_pages[layers],
         layer_edges=graph.layer_edges[layers],
         edge_out=graph.edge_out[edges],
         edge_left=graph.edge_left[edges],
         edge_right=graph.edge_right[edges],
         edge_weight=graph.edge_weight[edges],
-        patterns=tuple(graph.patterns[pattern] for pattern in patterns),
     )

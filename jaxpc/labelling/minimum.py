@@ -19,6 +19,7 @@ from jaxpc.labelling.labelling import Labelling, best_labelling, labelling_cost,
 from jaxpc.labelling.separator import cheapest_layer
 from jaxpc.structure.latent_tree import LatentTree
 from jaxpc.structure.vtree import Vtree
+from jaxpc.util.recursion import recurse
 
 # The search prices layers in floats. Past this size nothing could be built anyway.
 _LARGEST_SEARCHED = 1e100
@@ -106,16 +107,7 @@ class _Search(ABC):
 
     def solve(self, node: int, ceiling: float) -> float:
         """The least cost of a subtree with a free label, or a lower bound of `ceiling` or more."""
-        stack, answer = [self._solve(node, None, ceiling)], None
-        while True:
-            try:
-                stack.append(self._solve(*stack[-1].send(answer)))  # type: ignore[arg-type]
-                answer = None
-            except StopIteration as finished:
-                stack.pop()
-                answer = finished.value
-                if not stack:
-                    return answer
+        return recurse(self._solve, node, None, ceiling)
 
     def labelling(self) -> Labelling:
         """The labelling that the root's solution stands for."""

@@ -105,3 +105,13 @@ def test_limits(monkeypatch):
     monkeypatch.setattr(stack_machine, "MAX_STEPS", 100)
     with pytest.raises(pc.TooLargeError, match="100 steps"):
         pc.pcfg(pc.Grammar.from_string(TANGLED), 2, TOKENS, text=True)
+
+
+def test_em_counts_rules_however_the_tokens_cut_the_text():
+    grammar = pc.Grammar.from_string("S -> 'a' S 'b' [0.5] | 'a' 'b' [0.3] | 'b' [0.2]")
+    circuit = pc.pcfg(grammar, 4, ["a", "b", "ab", "aa", "bb", None], end_token=5, text=True)
+    # "ab" three times, "aabb" twice and "abb" once use the rules 3, 5 and 1 times.
+    rows = np.array([[2, 5, 5, 5]] * 2 + [[0, 1, 5, 5], [3, 4, 5, 5], [0, 2, 1, 5], [2, 1, 5, 5]])
+    fitted, _ = pc.em_step(circuit, rows, pseudocount=0)
+    expected = np.array([5, 5, 5, 3 * 5 / 9, 3 * 5 / 9, 3 * 1 / 9]) / 9
+    np.testing.assert_allclose(np.exp(pc.log_value(fitted, rows)), expected, rtol=1e-5)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpc.circuit.graph import Graph, Pattern
 from jaxpc.circuit.inputs import Inputs, find_inputs
+from jaxpc.circuit.prune import subgraph
 from jaxpc.util.arrays import offsets, ranges, row_keys, stack_padded
 
 # The most edges in a term. Sums of a few scalars are written out, and sums of large blocks should
@@ -280,21 +281,5 @@ def share_regions(graph: Graph) -> Graph:
         if class_of[region] == len(kept):
             kept.append(region)
 
-    number = np.array(class_of)
     own = ranges(graph.layer_starts[kept], np.diff(graph.layer_starts)[kept])
-    edges = ranges(graph.edge_starts[own], graph.layer_edges[own])
-    return dataclasses.replace(
-        graph,
-        variable=graph.variable[kept],
-        num_states=graph.num_states[kept],
-        layer_region=number[graph.layer_region[own]],
-        layer_left=number[graph.layer_left[own]],
-        layer_right=number[graph.layer_right[own]],
-        layer_pattern=graph.layer_pattern[own],
-        layer_pages=graph.layer_pages[own],
-        layer_edges=graph.layer_edges[own],
-        edge_out=graph.edge_out[edges],
-        edge_left=graph.edge_left[edges],
-        edge_right=graph.edge_right[edges],
-        edge_weight=graph.edge_weight[edges],
-    )
+    return subgraph(graph, np.array(kept), own, np.array(class_of))
