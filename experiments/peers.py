@@ -97,12 +97,12 @@ def torch_struct_pcfg(logits, x, gradient):
     return Peer(run)
 
 
-def einsum_mass(a, b):
-    """The log mass of two dense circuits' product, as jitted einsums in cotengra's order."""
+def best_contraction(*circuits):
+    """cotengra's tree for a product of dense circuits, with each tensor's indices and place."""
     import cotengra
 
     inputs, sizes, places = [], {}, []
-    for side, circuit in enumerate((a, b)):
+    for side, circuit in enumerate(circuits):
         [graph] = circuit.structure.parts
         for node, names in enumerate(network(graph).names.tolist()):
             pattern, pages = graph.pattern(node), graph.layer_pages[node]
@@ -118,7 +118,13 @@ def einsum_mass(a, b):
     inputs = [[symbol[name] for name in names] for names in inputs]
     search = cotengra.RandomGreedyOptimizer(seed=0, accel=False, parallel=False)
     tree = search.search(inputs, (), {symbol[name]: size for name, size in sizes.items()})
-    path = tree.subtree_reconfigure(seed=0).get_ssa_path()
+    return tree.subtree_reconfigure(seed=0), inputs, places
+
+
+def einsum_mass(a, b):
+    """The log mass of two dense circuits' product, as jitted einsums in cotengra's order."""
+    tree, inputs, places = best_contraction(a, b)
+    path = tree.get_ssa_path()
 
     @jax.jit
     def log_mass(circuits):

@@ -1,6 +1,6 @@
 """What products of learned models cost, and one use for them.
 
-JAXPC_DATA=... python experiments/products.py [costs | divergence]
+JAXPC_DATA=... python experiments/products.py [costs | plans | divergence]
 """
 
 import itertools
@@ -9,6 +9,7 @@ import jax
 import matplotlib.pyplot as plt
 import measure
 import numpy as np
+import peers
 from scipy.special import logsumexp
 
 import jaxpc as pc
@@ -21,8 +22,8 @@ SAMPLES, EPOCHS, ERROR = 10_000, 5, 0.01
 KEY = jax.random.key(0)
 
 
-def rows(name):
-    return np.loadtxt(measure.data_folder() / "density" / f"{name}.train.data", int, delimiter=",")
+def rows(name, part="train"):
+    return np.loadtxt(measure.data_folder() / "density" / f"{name}.{part}.data", int, delimiter=",")
 
 
 def learned(data, hidden):
@@ -80,6 +81,19 @@ def costs():
     figure.savefig(measure.FIGURES / "products.png", dpi=90)
 
 
+def plans():
+    """Trees on equal parts of a data set, beside cotengra's contraction of their tables."""
+    print("data | n | h | operands | flops | over cotengra's | planning, s")
+    cases = "baudio 32 2", "jester 16 2", "dna 8 2", "tretail 8 2", "nltcs 32 3", "baudio 8 3"
+    for name, hidden, count in map(str.split, (*cases, "jester 4 3")):
+        data = rows(name, "test")
+        trees = [pc.hclt(KEY, x, hidden=int(hidden)) for x in np.array_split(data, int(count))]
+        seconds, plan = measure.timed(pc.plan, trees[0], trees[1:])
+        best = 2 * peers.best_contraction(*trees)[0].contraction_cost()
+        figures = f"{plan.flops:.1e}", f"{plan.flops / best:.2f}", f"{seconds:.1f}"
+        print(name, data.shape[1], hidden, count, *figures, sep=" | ", flush=True)
+
+
 def cauchy_schwarz(a, b):
     overlap, own, other = (pc.log_expectation(*pair) for pair in ((a, b), (a, a), (b, b)))
     return float((own + other) / 2 - overlap)
@@ -102,4 +116,4 @@ def divergence():
 
 
 if __name__ == "__main__":
-    measure.run_rows({"costs": costs, "divergence": divergence})
+    measure.run_rows({"costs": costs, "plans": plans, "divergence": divergence})

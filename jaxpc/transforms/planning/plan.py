@@ -122,6 +122,7 @@ def plan(
     Raises:
         StructureError: Where the transformation would raise it.
         TooLargeError: If the result is too large even to price.
+        ValueError: If a product is given a `labelling`.
 
     Example:
         >>> key = jax.random.key(0)
@@ -133,6 +134,8 @@ def plan(
     others = list(vtree) if isinstance(vtree, list | tuple) else [vtree]
     if not others or not all(isinstance(other, Circuit) for other in others):
         return plan_restructuring(circuit, vtree, labelling, max_bytes).plan
+    if isinstance(labelling, Circuit):
+        raise ValueError("To price three operands, list the others: `plan(a, [b, c])`.")
     if labelling != "auto":
         raise ValueError("A product chooses its own labellings, so `labelling` must be 'auto'.")
     blueprint = plan_product(combine([circuit, *others]), max_bytes)  # type: ignore[list-item]
