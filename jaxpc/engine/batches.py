@@ -17,7 +17,7 @@ _TAPE_NUMBERS = 2**27
 # Sparse layers on a CPU are bound by memory, and this many rows keep their blocks in the cache.
 _SPARSE_ROWS = 512
 # A tape this small is reused from the cache, if that leaves rows enough for matrix products.
-_CACHED_NUMBERS, _FEWEST_ROWS = 2**20, 128
+_CACHED_NUMBERS, _FEWEST_ROWS = 2**20, 256
 
 
 def chunk_rows(task: Task, rows: int, chunk_size: int | None = None, flows: bool = False) -> int:

@@ -177,17 +177,16 @@ def take(pool: Array, slots: Array | np.ndarray, summed: bool = True) -> Array:
     return pool.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_at(pool: Array, slots: Array | np.ndarray, values: Array) -> Array:
-    """The transpose of `take`."""
+def add_at(pool: Array, slots: Array | np.ndarray, values: Array, fresh: bool = False) -> Array:
+    """The transpose of `take`. Slots that are `fresh` hold zeros, and need not be read."""
     if (start := _stretch_start(slots)) is not None and slots.size == len(pool):
         return pool + values.reshape(pool.shape)
     if start is not None:
         total = (take(pool, slots) + values).reshape(-1, *pool.shape[1:])
         return write(pool, np.int32(start), total)
     if slots.size == 1:
-        return write(
-            pool, slots.reshape(()), (take(pool, slots) + values).reshape(1, *pool.shape[1:])
-        )
+        total = values if fresh else take(pool, slots) + values
+        return write(pool, slots.reshape(()), total.reshape(1, *pool.shape[1:]))
     return pool.at[slots].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -1,5 +1,7 @@
 """Runs a program of few runs as plain values and scans, with nothing updated in place."""
 
+import functools
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxpc.engine.compile.layout import Shape
 from jaxpc.engine.compile.runs import NOWHERE, Gather, Run, Runs
-from jaxpc.engine.loops import Index, add_all, add_at, at_step, once, take
+from jaxpc.engine.loops import Index, add_all, add_at, at_step, once, take, write
 from jaxpc.engine.machines.base import Address, Chooser, Cotangents, Machine, Pools
 from jaxpc.engine.semirings.base import Operands, Value
 
@@ -24,7 +26,8 @@ Pieces = list[tuple[np.ndarray, Array]]
 class DirectMachine(Machine):
     """A chain is one scan, and a product's irregular layers are straight-line code.
 
-    Of the pools, `(run, 0)` is a run's result and `(run, 1)` what each step of a chain was handed.
+    Of the pools, `(run, 0)` is a run's result and `(run, 1)` a chain's *links*: what its first step
+    was handed, and then each step's result.
     """
 
     @property
@@ -35,9 +38,9 @@ class DirectMachine(Machine):
     def forward(self, keep: bool) -> tuple[Value, Pools]:
         pools: Pools = {}
         for position, run in enumerate(self._plan.runs):
-            pools[position, 0], handed = self._run_up(run, self._children(run, pools), keep)
-            if handed is not None:
-                pools[position, 1] = handed
+            pools[position, 0], links = self._run_up(run, self._children(run, pools), keep)
+            if links is not None:
+                pools[position, 1] = links
         return self.root(pools), pools
 
     def root(self, pools: Pools) -> Value:
@@ -74,6 +77,8 @@ class DirectMachine(Machine):
             for i, each in enumerate(groups)
             if i not in self.stored
         }
+        # XLA would make the first write into zeros a padding, and compute its value at every entry.
+        shares = jax.lax.optimization_barrier(shares)
         seed = semiring.from_log_cotangent(self.root(pools).body, jnp.ones(rows, self.dtype))
         sums, stored = self._sweep(pools, seed, {"blocks": shares}, message, lambda shape: shape)
         for i, each in zip(self.stored, stored, strict=True):
@@ -108,7 +113,17 @@ class DirectMachine(Machine):
             return jax.tree.map(_without_steps, out), None
         first = self._first_link(run, children)
         if keep:
-            return _scan(lambda own, i: (rescaled(i, own), own), first, run.steps)
+
+            def link(carry: tuple[Value, Value], index: Index) -> tuple[tuple, None]:
+                own = rescaled(index, carry[0])
+                kept = jax.tree.map(
+                    lambda all_, new: write(all_, index + 1, new[None]), carry[1], own
+                )
+                return (own, kept), None
+
+            # A step's result is stored as it is made. Storing what it was handed would cost a copy.
+            links = jax.tree.map(lambda x: jnp.broadcast_to(x, (run.steps + 1, *x.shape)), first)
+            return _scan(link, (first, links), run.steps)[0]
         # Rescaled by the step that reads it, a block is written once less.
         last, _ = _scan(
             lambda raw, i: (layer(i, semiring.rescale(raw)), None),
@@ -151,9 +166,9 @@ class DirectMachine(Machine):
                 for side, child in children.items()
             }
             own = total(groups + position, len(out.body), kernel.shape)
-            handed = pools.get((position, 1))
+            links = pools.get((position, 1))
             sums = {**sums, "pools": below}
-            sums = self._run_down(run, children, out, handed, own, sums, put_off, message)
+            sums = self._run_down(run, children, out, links, own, sums, put_off, message)
             for side, values in sums.pop("pools").items():
                 send(run.gathers[side], values)  # type: ignore[arg-type]
         for (field, key), pieces in put_off.items():
@@ -166,7 +181,7 @@ class DirectMachine(Machine):
         run: Run,
         children: Pools,
         out: Value,
-        handed: Value | None,
+        links: Value | None,
         own: Array,
         sums: Cotangents,
         put_off: dict[tuple[str, object], Pieces],
@@ -186,12 +201,9 @@ class DirectMachine(Machine):
                 if position == run.chained:
                     passed = values[:, 0]
                 elif field == "inputs" and "blocks" in sums:
-                    blocks = (
-                        run.kernel.children[position]
-                        - self.lowered.input_starts[run.kernel.lookups[position]]
-                    )
-                    slots = at_step(np.maximum(blocks, 0).astype(np.int32), index)
-                    sums["blocks"][key] = add_at(sums["blocks"][key], slots, values)
+                    slots = at_step(self._looked_up(run, position), index)
+                    fresh = self._read_once[key]
+                    sums["blocks"][key] = add_at(sums["blocks"][key], slots, values, fresh)
                 elif run.steps == 1 and field in ("tables", "monomials"):
                     put_off.setdefault((field, key), []).append((np.asarray(slots), values))
                 else:
@@ -208,14 +220,29 @@ class DirectMachine(Machine):
             return _scan(lambda sums, i: step(sums, i, None, *of_step(both, i)), sums, run.steps)[0]
 
         def link(carry: tuple, index: Index) -> tuple[tuple, None]:
-            previous = of_step(handed, index)
-            sums, passed = step(carry[0], index, previous, *carry[1:])
-            return (sums, previous, passed), None
+            return step(
+                carry[0], index, of_step(links, index), of_step(links, index + 1), carry[1]
+            ), None
 
-        sums, _, passed = _scan(link, (sums, out, own), run.steps, reverse=True)[0]
+        sums, passed = _scan(link, (sums, own), run.steps, reverse=True)[0]
         first = sums["pools"][run.chained]
         sums["pools"][run.chained] = add_at(first, self._first_slots(run), passed)
         return sums
+
+    def _looked_up(self, run: Run, side: int) -> np.ndarray:
+        """The blocks that a run reads there, numbered within their group of inputs."""
+        blocks = run.kernel.children[side] - self.lowered.input_starts[run.kernel.lookups[side]]
+        return np.maximum(blocks, 0).astype(np.int32)
+
+    @functools.cached_property
+    def _read_once(self) -> dict[object, bool]:
+        """For each group of inputs that is looked up, whether no block has two readers."""
+        read = defaultdict(list)
+        for run in self._plan.runs:
+            for side, group in enumerate(run.kernel.lookups):
+                if group >= 0:
+                    read[group].append(self._looked_up(run, side).ravel())
+        return {group: np.bincount(np.concatenate(own)).max() == 1 for group, own in read.items()}
 
     def _step(
         self, run: Run, index: Index, children: Pools, handed: Value | None
