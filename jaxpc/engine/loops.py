@@ -212,5 +212,5 @@ def read(pool: Array, base: Array | np.ndarray, lanes: int) -> Array:
     return jax.lax.dynamic_slice_in_dim(pool, base, lanes, allow_negative_indices=False)
 
 
-def write(pool: Array, base: Array | np.ndarray | np.integer, values: Array) -> Array:
+def write(pool: Array, base: Index | np.ndarray | np.integer, values: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(pool, values, base, 0, allow_negative_indices=False)
