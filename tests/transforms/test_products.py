@@ -267,12 +267,15 @@ def test_elimination_orders_give_exact_products(monkeypatch):
     assert_close(table(pc.multiply(*operands), X), values, atol=0)
 
 
-def test_plans_are_the_same_in_every_process():
+def test_plans_are_the_same_in_every_process(tmp_path):
+    # cotengra turns to a package of this name if it finds one, and that takes no integer indices.
+    (tmp_path / "cotengrust.py").write_text("optimize_optimal = optimize_greedy = None")
     script = (
         "import jax, jaxpc as pc; print(pc.plan(*(pc.random_circuit(jax.random.key(0), "
         "pc.Vtree.random(14, seed=s), hidden=8, categories=2) for s in (0, 1))).layer_sizes)"
     )
-    environment = {**os.environ, "PYTHONHASHSEED": "7"}
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    environment = {**os.environ, "PYTHONHASHSEED": "7", "PYTHONPATH": path}
     shown = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert shown.strip() == str(pc.plan(tree(14, 0, 8), tree(14, 1, 8)).layer_sizes)
 
