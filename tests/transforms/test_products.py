@@ -123,10 +123,11 @@ def test_gradients_reach_both_operands_through_the_products_own_graph(path):
 def test_complete_rows_do_not_evaluate_the_products_graph():
     product = pc.multiply(*OPERANDS["dense"]())
     [graph] = product.structure.parts
-    text = str(jax.make_jaxpr(pc.log_value)(product, X))
-    masked = str(jax.make_jaxpr(pc.log_value)(product, X, X >= 0))
+    # The engine builds its blocks when it is lowered, so a jaxpr does not show them.
+    text = jax.jit(pc.log_value).lower(product, X).as_text()
+    masked = jax.jit(pc.log_value).lower(product, X, X >= 0).as_text()
     widest = max((p.shape(p.out) for p in graph.patterns), key=len)
-    shape = ",".join(map(str, (len(X), *widest))) + "]"
+    shape = "x".join(map(str, (len(X), *widest, "f32")))
     assert shape in masked and shape not in text
 
 
