@@ -33,7 +33,11 @@ from jaxpc.engine.semirings.base import (
     per_entry,
 )
 from jaxpc.engine.semirings.contract import Tensor, contract, linear_pairwise
+from jaxpc.engine.semirings.underflow import Watch
 from jaxpc.util.logspace import finite_part
+
+# Up to here, a bound that counts every term as 1 leaves most of float32's range.
+_FEW_TERMS = 2**40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +57,9 @@ class Scaled(Semiring):
 
     def layer(self, pattern: Pattern, operands: Operands) -> Value:
         scales, exponent = _align(operands)
-        raw = _contract(pattern, operands, scales, operands.bodies())
-        return Value(raw, exponent, _error_bound(pattern, operands, scales))
+        watch = Watch() if _terms(pattern) > _FEW_TERMS else None
+        raw = _contract(pattern, operands, scales, operands.bodies(), watch)
+        return Value(raw, exponent, _error_bound(pattern, operands, scales, watch))
 
     def settle(self, raw: Value) -> Value:
         is_scalar = math.prod(raw.body.shape[2:]) == 1
@@ -115,7 +120,11 @@ def _align(operands: Operands) -> tuple[Array | None, Array]:
 
 
 def _contract(
-    pattern: Pattern, operands: Operands, scales: Array | None, bodies: list[Array]
+    pattern: Pattern,
+    operands: Operands,
+    scales: Array | None,
+    bodies: list[Array],
+    watch: Watch | None = None,
 ) -> Array:
     tensors = operands.tensors(pattern, bodies)
     if scales is not None:
@@ -125,10 +134,18 @@ def _contract(
         smaller = int(operands.right is not None and tensors[1].array.size < tensors[0].array.size)
         array, names = tensors[smaller]
         tensors[smaller] = Tensor(array * per_entry(scales, array), names)
-    return contract(tensors, (LANE, ROW, *pattern.out), linear_pairwise, jnp.sum)
+    pairwise, reduce = (watch.pairwise, watch.reduce) if watch else (linear_pairwise, jnp.sum)
+    return contract(tensors, (LANE, ROW, *pattern.out), pairwise, reduce)
 
 
-def _error_bound(pattern: Pattern, operands: Operands, scales: Array | None) -> Array:
+def _terms(pattern: Pattern) -> int:
+    """How many products each entry of the layer sums for each edge, if it were written out."""
+    return math.prod(pattern.sizes) // pattern.count(pattern.out)
+
+
+def _error_bound(
+    pattern: Pattern, operands: Operands, scales: Array | None, watch: Watch | None
+) -> Array:
     """How far each entry of the layer's result can be from the truth, rounding aside."""
     values = operands.scales()
     guards = [per_edge(value.extra) for value in values]
@@ -137,9 +154,14 @@ def _error_bound(pattern: Pattern, operands: Operands, scales: Array | None) -> 
     inherited = functools.reduce(jnp.add, [jnp.maximum(-guard, 0) for guard in guards])
     if scales is not None:
         smallest, inherited = smallest * scales, inherited * scales
-    error = inherited + jnp.where(smallest >= 2 * tiny, 0, 2 * len(operands.bodies()) * tiny)
+    is_safe, terms = smallest >= 2 * tiny, float(_terms(pattern))
+    if watch:
+        terms = terms if terms < float(1 / tiny) else math.inf
+        carried = jnp.where(inherited > 0, inherited * terms, 0)
+        error, terms = carried + jnp.where(is_safe, 0, watch.error * tiny), 1
+    else:
+        error = inherited + jnp.where(is_safe, 0, 2 * len(operands.bodies()) * tiny)
     zero = functools.reduce(jnp.add, [per_edge(value.exponent) for value in values]) == -jnp.inf
-    terms = math.prod(pattern.sizes) // pattern.count(pattern.out)
     # The spare 1% covers products of errors, which `_guard` keeps small.
     return jnp.where(zero, 0, error).sum(1) * (1.01 * terms)
 

@@ -1,0 +1,67 @@
+"""The guard of a layer that multiplies many tables, as a product of learned trees has."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from reference import assert_close
+from scipy.special import logsumexp
+
+from jaxpc.circuit.graph import Pattern
+from jaxpc.engine.semirings.base import Operands, Value
+from jaxpc.engine.semirings.scaled import Scaled
+
+
+@jax.jit
+def chain(start, tables):
+    """One layer that takes a vector through all the tables: its log sum, and whether it is lost."""
+    (count, states, _), semiring = tables.shape, Scaled()
+    factors = [(0, [step, step + 1]) for step in range(count)]
+    pattern = Pattern.named([states] * (count + 1), [], left=[0], tables=factors)
+    lifted = semiring.lift(tables[:, None], 2)
+    scale = semiring.merge(Value(None, lifted.exponent, lifted.extra))
+    left = semiring.lift(start[None, None, None], 3)
+    raw = semiring.layer(pattern, Operands(left, None, None, tuple(lifted.body), scale))
+    root = semiring.rescale(semiring.settle(raw))
+    return semiring.log(root)[0, 0], semiring.lost(root)[0, 0]
+
+
+def in_log_space(start, tables):
+    return logsumexp(functools.reduce(lambda v, t: logsumexp(v[:, None] + t, 0), tables, start))
+
+
+@pytest.mark.parametrize("count", [24, 30])
+def test_many_peaked_tables_stay_on_the_fast_path(count):
+    # Written out, the layer has 1e37 terms, or more than float32 can count.
+    random = np.random.default_rng(0)
+    tables = np.log(random.dirichlet(np.full(32, 0.05), (count, 32)) + 1e-6)
+    value, lost = chain(np.zeros(32), tables)
+    assert not lost
+    assert_close(value, in_log_space(np.zeros(32), tables))
+
+
+def test_a_state_that_underflows_within_the_layer_and_then_wins_is_reported():
+    # State 0 stays apart and falls to 1e-22. The rest fall to 1e-42, then mix and grow to 1e-12.
+    tables = np.where(np.eye(32, dtype=bool), 0, -np.inf) + np.zeros((24, 1, 1))
+    tables[:4, 1:] -= 24
+    tables[4:, 1:, 1:] = 0
+    tables[4:, 0, 0] = -2.5
+    # They underflow only if the contraction starts from that end.
+    results = [chain(np.zeros(32), each) for each in (tables, tables[::-1])]
+    expected = in_log_space(np.zeros(32), tables)
+    alarms = [lost for value, lost in results if abs(value - expected) > 1e-3]
+    assert alarms and all(alarms)
+
+
+def test_the_layer_is_right_unless_it_says_otherwise():
+    random, verdicts = np.random.default_rng(0), []
+    for spread in np.repeat([1, 10, 20, 30, 60], 40):
+        # States that seldom mix can fall far behind, and catch up.
+        mixing = np.where(np.eye(8, dtype=bool), 0, -random.choice([5, 60, np.inf]))
+        tables = mixing - spread * random.random((16, 8, 1))
+        value, lost = chain(np.zeros(8), tables)
+        verdicts.append(bool(lost))
+        if not lost:
+            assert_close(value, in_log_space(np.zeros(8), tables))
+    assert 40 <= sum(verdicts) <= 160
