@@ -2,12 +2,17 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from opt_einsum.paths import ssa_to_linear
 
 Indices = tuple[int, ...]
 # The tensors are numbered from 0, and each pair's result takes the next number.
 Order = tuple[tuple[int, int], ...]
 
+# Writing an entry, with its rescaling and transposing, takes as long as many multiplications.
+WRITE_COST = 16
 # Effort is counted in tensors visited, not in seconds, so that a plan never depends on the machine.
 _GREEDY_VISITS, _MOST_TRIALS = 4_000, 12
 _RESTART_VISITS = 1_000
@@ -20,7 +25,7 @@ _MOST_IMPROVED, _HOPELESS = 3_000, 1e19
 def search_order(
     tensors: tuple[Indices, ...], out: Indices, sizes: tuple[int, ...], restarts: int
 ) -> Order:
-    """The order with the fewest multiplications that cotengra's seeded search finds.
+    """The order that cotengra's seeded search finds cheapest, in multiplications and writes.
 
     Args:
         tensors: The indices of each. Any number of tensors may share an index.
@@ -33,13 +38,11 @@ def search_order(
         OverflowError: If the sizes on the way pass the range of floats.
     """
     import cotengra
-    from cotengra.pathfinders.path_basic import OptimalOptimizer, optimize_random_greedy_track_flops
+    from cotengra.pathfinders.path_basic import optimize_random_greedy_track_flops
 
     count, size_of = len(tensors), dict(enumerate(sizes))
     trials = min(_MOST_TRIALS, count, max(1, _GREEDY_VISITS // count))
-    # Left to itself, cotengra turns to cotengrust where that is installed. It takes no integer
-    # indices, and finds other orders.
-    exact, found = OptimalOptimizer(accel=False), []
+    found = []
     for seed in range(min(restarts, max(1, _RESTART_VISITS // count))):
         path, log_cost = optimize_random_greedy_track_flops(
             tensors, out, size_of, trials, seed=seed, use_ssa=True
@@ -49,15 +52,66 @@ def search_order(
             found.append((log_cost, path))
             break
         tree = cotengra.ContractionTree.from_path(tensors, out, size_of, ssa_path=path)
-        tree = tree.subtree_reconfigure(subtree_size=6, seed=seed, optimize=exact)
+        tree = tree.subtree_reconfigure(subtree_size=6, seed=seed, optimize=exact_path)
         if restarts > 1:
             annealed = tree.simulated_anneal(
-                tsteps=_TEMPERATURES, numiter=_SWEEPS, minimize="flops", seed=seed
+                tsteps=_TEMPERATURES, numiter=_SWEEPS, minimize=f"combo-{WRITE_COST}", seed=seed
             )
-            tree = min(tree, annealed, key=lambda each: each.contraction_cost())
-        tree = tree.subtree_reconfigure(seed=seed, optimize=exact)
-        found.append((math.log10(tree.contraction_cost()), tree.get_ssa_path()))
+            tree = min(tree, annealed, key=lambda each: each.combo_cost(WRITE_COST))
+        tree = tree.subtree_reconfigure(seed=seed, optimize=exact_path)
+        found.append((math.log10(tree.combo_cost(WRITE_COST)), tree.get_ssa_path()))
     return tuple((i, j) for i, j in min(found, key=lambda each: each[0])[1])
+
+
+def exact_path(
+    tensors: Sequence[Sequence[int]], out: Sequence[int], size_of: Mapping[int, int]
+) -> Sequence[tuple[int, ...]]:
+    """The cheapest path for a few tensors, in the form that cotengra asks of a solver.
+
+    Its own solver is slower, and is swapped for one that finds other paths wherever cotengrust is
+    installed. Here a subset of the tensors is a bit mask, and all of one size are solved at once.
+    """
+    count = len(tensors)
+    holders = dict.fromkeys(out, 1 << count)
+    for position, indices in enumerate(tensors):
+        for index in indices:
+            holders[index] = holders.get(index, 0) | 1 << position
+    # Indices with the same holders are open together, so they count as one.
+    merged: dict[int, int] = {}
+    for index, mask in holders.items():
+        merged[mask] = merged.get(mask, 1) * size_of[index]
+    masks, sizes = np.array(list(merged), int)[:, None], np.array(list(merged.values()), float)
+    subsets = np.arange(1 << count)
+    is_open = (masks & subsets > 0) & (masks & ~subsets > 0)
+    legs = np.where(is_open, sizes[:, None], 1.0)
+    cost, half = np.zeros(len(subsets)), np.zeros_like(subsets)
+    for whole, left in _splits(count):
+        right = whole[:, None] ^ left
+        totals = np.maximum(legs[:, left], legs[:, right]).prod(0) + cost[left] + cost[right]
+        best = np.arange(len(whole)), totals.argmin(1)
+        cost[whole], half[whole] = totals[best] + WRITE_COST * legs[:, whole].prod(0), left[best]
+
+    pairs: list[tuple[int, ...]] = []
+
+    def contract(subset: int) -> int:
+        if subset.bit_count() == 1:
+            return subset.bit_length() - 1
+        pairs.append((contract(int(half[subset])), contract(subset ^ int(half[subset]))))
+        return count + len(pairs) - 1
+
+    contract(len(subsets) - 1)
+    return ssa_to_linear(pairs)
+
+
+@functools.cache
+def _splits(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each size from two up, its subsets, and the smaller mask of each way to divide them."""
+    found = []
+    for size in range(2, count + 1):
+        wholes = [subset for subset in range(1 << count) if subset.bit_count() == size]
+        halves = [[h for h in range(1, w) if h & w == h and h < w ^ h] for w in wholes]
+        found.append((np.array(wholes), np.array(halves)))
+    return found
 
 
 def _pairs(path: Sequence[Sequence[int]], count: int) -> list[tuple[int, ...]]:
