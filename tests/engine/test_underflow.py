@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import assert_close
@@ -10,12 +11,14 @@ from scipy.special import logsumexp
 
 from jaxpc.circuit.graph import Pattern
 from jaxpc.engine.semirings.base import Operands, Value
+from jaxpc.engine.semirings.contract import Tensor
 from jaxpc.engine.semirings.scaled import Scaled
+from jaxpc.engine.semirings.underflow import Watch
 
 
 @jax.jit
-def chain(start, tables):
-    """One layer that takes a vector through all the tables: its log sum, and whether it is lost."""
+def root_of_chain(start, tables):
+    """One layer that takes a vector through all the tables, and sums it."""
     (count, states, _), semiring = tables.shape, Scaled()
     factors = [(0, [step, step + 1]) for step in range(count)]
     pattern = Pattern.named([states] * (count + 1), [], left=[0], tables=factors)
@@ -23,8 +26,12 @@ def chain(start, tables):
     scale = semiring.merge(Value(None, lifted.exponent, lifted.extra))
     left = semiring.lift(start[None, None, None], 3)
     raw = semiring.layer(pattern, Operands(left, None, None, tuple(lifted.body), scale))
-    root = semiring.rescale(semiring.settle(raw))
-    return semiring.log(root)[0, 0], semiring.lost(root)[0, 0]
+    return semiring.rescale(semiring.settle(raw))
+
+
+def chain(start, tables):
+    root = root_of_chain(start, tables)
+    return Scaled().log(root)[0, 0], Scaled().lost(root)[0, 0]
 
 
 def in_log_space(start, tables):
@@ -47,11 +54,18 @@ def test_a_state_that_underflows_within_the_layer_and_then_wins_is_reported():
     tables[:4, 1:] -= 24
     tables[4:, 1:, 1:] = 0
     tables[4:, 0, 0] = -2.5
-    # They underflow only if the contraction starts from that end.
-    results = [chain(np.zeros(32), each) for each in (tables, tables[::-1])]
-    expected = in_log_space(np.zeros(32), tables)
-    alarms = [lost for value, lost in results if abs(value - expected) > 1e-3]
-    assert alarms and all(alarms)
+    expected, watch, vector = in_log_space(np.zeros(32), tables), Watch(), jnp.ones(32)
+    for table in jnp.exp(tables):
+        vector = watch.pairwise(Tensor(vector, ("a",)), Tensor(table, ("a", "b")), ("b",))
+    missing = np.exp(expected) - float(vector.sum())
+    assert 1e-12 < missing <= 32 * float(watch.last.error) * float(np.finfo("f4").tiny)
+    assert chain(np.zeros(32), tables)[1]
+
+
+@pytest.mark.parametrize(("count", "states"), [(41, 8), (30, 32)])
+def test_a_sum_near_or_past_the_largest_float_spoils_what_reads_it(count, states):
+    guard = root_of_chain(np.zeros(states), np.zeros((count, states, states))).extra
+    assert not np.isfinite(guard)
 
 
 def test_the_layer_is_right_unless_it_says_otherwise():

@@ -156,9 +156,11 @@ def _error_bound(
         smallest, inherited = smallest * scales, inherited * scales
     is_safe, terms = smallest >= 2 * tiny, float(_terms(pattern))
     if watch:
-        terms = terms if terms < float(1 / tiny) else math.inf
-        carried = jnp.where(inherited > 0, inherited * terms, 0)
-        error, terms = carried + jnp.where(is_safe, 0, watch.error * tiny), 1
+        # So many terms may overflow, or sum to more than `rescale` can bring back.
+        most = float(0.5 / tiny)
+        carried = jnp.where(inherited == 0, 0, inherited * (terms if terms < most else math.inf))
+        error = carried + jnp.where(is_safe, 0, watch.last.error * tiny)
+        error, terms = jnp.where(watch.last.peak < most, error, jnp.inf), 1
     else:
         error = inherited + jnp.where(is_safe, 0, 2 * len(operands.bodies()) * tiny)
     zero = functools.reduce(jnp.add, [per_edge(value.exponent) for value in values]) == -jnp.inf

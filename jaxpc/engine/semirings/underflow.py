@@ -13,7 +13,7 @@ from jaxpc.engine.semirings.contract import Names, Tensor, linear_pairwise
 _GROWTH_PER_ENTRY = 2**12
 
 
-class _Bounds(NamedTuple):
+class Bounds(NamedTuple):
     """What is known of an array's entries.
 
     Attributes:
@@ -35,35 +35,35 @@ class Watch:
     forgotten.
 
     Attributes:
-        error: The bound for the last step's result, in smallest normal numbers.
+        last: The bounds of the last step's result.
     """
 
     def __init__(self) -> None:
-        self.error: Array | float = 1.0
+        self.last = Bounds()
         # Each array is kept with its bounds, so that no other can take its id.
-        self._steps: dict[int, tuple[Array, _Bounds]] = {}
+        self._steps: dict[int, tuple[Array, Bounds]] = {}
 
     def reduce(self, array: Array, axes: tuple[int, ...]) -> Array:
         terms = math.prod(array.shape[axis] for axis in axes)
-        return self._record(array.sum(axes), _Bounds(float(terms), float(terms), terms))
+        return self._record(array.sum(axes), Bounds(float(terms), float(terms), terms))
 
     def pairwise(self, a: Tensor, b: Tensor, out: Names) -> Array:
         sizes = dict(zip(a.names + b.names, a.array.shape + b.array.shape, strict=True))
         terms = math.prod(size for name, size in sizes.items() if name not in out)
         x, y = self._bounds(a.array), self._bounds(b.array)
         error = x.error * y.peak + y.error * x.peak + 1
-        bounds = _Bounds(terms * x.peak * y.peak, terms * error, terms * x.growth * y.growth)
+        bounds = Bounds(terms * x.peak * y.peak, terms * error, terms * x.growth * y.growth)
         return self._record(linear_pairwise(a, b, out), bounds)
 
-    def _record(self, array: Array, bounds: _Bounds) -> Array:
-        self._steps[id(array)], self.error = (array, bounds), bounds.error
+    def _record(self, array: Array, bounds: Bounds) -> Array:
+        self._steps[id(array)], self.last = (array, bounds), bounds
         return array
 
-    def _bounds(self, array: Array) -> _Bounds:
-        _, bounds = self._steps.get(id(array), (array, _Bounds()))
+    def _bounds(self, array: Array) -> Bounds:
+        _, bounds = self._steps.get(id(array), (array, Bounds()))
         if bounds.growth < _GROWTH_PER_ENTRY * array.size:
             return bounds
         info, array = jnp.finfo(array.dtype), jax.lax.stop_gradient(array)
         absolute = bounds.error * jnp.asarray(info.tiny)
         negligible = absolute <= info.eps * array.min()
-        return _Bounds(array.max() + absolute, jnp.where(negligible, 0, bounds.error))
+        return Bounds(array.max() + absolute, jnp.where(negligible, 0, bounds.error))
