@@ -54,6 +54,11 @@ class Pattern(NamedTuple):
         """How many joint values these indices have."""
         return math.prod(self.shape(list(set(axes))))
 
+    @property
+    def terms(self) -> int:
+        """How many products each entry of the layer sums for each edge, if it were written out."""
+        return math.prod(self.sizes) // self.count(self.out)
+
     @classmethod
     def named(
         cls,

@@ -187,5 +187,5 @@ def _is_positive(circuit: Circuit) -> bool:
 
 
 def _has_one_derivation(graph: Graph) -> bool:
-    sums_inside = any(math.prod(p.sizes) > p.count(p.out) for p in graph.patterns)
+    sums_inside = any(pattern.terms > 1 for pattern in graph.patterns)
     return not sums_inside and len(graph.edge_out) == int(graph.state_starts[-1])

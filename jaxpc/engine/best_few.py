@@ -38,7 +38,7 @@ def ranking_bytes(graph: Graph, k: int) -> int:
     pairs, edges, terms = math.ceil(k * (1 + math.log(k))), int(graph.layer_edges.max()), 0
     for pattern in graph.patterns:
         entries = pattern.count(pattern.out)
-        options = min(edges, _MOST_EDGES) * math.prod(pattern.sizes) // entries
+        options = min(edges, _MOST_EDGES) * pattern.terms
         terms = max(terms, max(entries, k) * (options + min(options, k) * pairs))
     return 2 * k * price(graph).bytes + terms * _NUMBERS_PER_TERM * BYTES_PER_NUMBER
 

@@ -19,7 +19,7 @@ from jaxpc.engine.compile.lower import ZERO, Lowered, Terms
 from jaxpc.engine.compile.price import price
 from jaxpc.engine.compile.program import lower_circuit
 from jaxpc.engine.semirings.base import EDGE, LANE, ROW
-from jaxpc.engine.semirings.contract import Names, Tensor, contract
+from jaxpc.engine.semirings.contract import Names, Tensor, axis_sizes, contract
 from jaxpc.util.arrays import offsets, row_keys
 
 # Rough seconds for a step, a flop, and a byte of a price.
@@ -204,7 +204,7 @@ def _weight_logs(bank: Weights) -> np.ndarray:
 
 
 def _pairwise(a: Tensor, b: Tensor, out: Names) -> Any:
-    sizes = dict(zip(a.names + b.names, a.array.shape + b.array.shape, strict=True))
+    sizes = axis_sizes(a, b)
     summed = tuple(name for name in sizes if name not in out)
     if not summed:
         return a.aligned(out) + b.aligned(out)

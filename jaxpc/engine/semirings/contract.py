@@ -38,6 +38,11 @@ class Tensor(NamedTuple):
 Pairwise = Callable[[Tensor, Tensor, Names], Array]
 
 
+def axis_sizes(*tensors: Tensor) -> dict[Hashable, int]:
+    """The length of each named axis, in the order that the names first appear."""
+    return {n: size for t in tensors for n, size in zip(t.names, t.array.shape, strict=True)}
+
+
 @functools.lru_cache(maxsize=4096)
 def contraction_order(
     operands: tuple[Names, ...], out: Names, sizes: tuple[tuple[Hashable, int], ...]
@@ -71,7 +76,7 @@ def _order(operands: tuple[Names, ...], out: Names, size: dict[Hashable, int]) -
 
 def contract(tensors: Sequence[Tensor], out: Names, pairwise: Pairwise, reduce: Reduce) -> Array:
     """Multiplies the tensors and sums over every name that is not in `out`."""
-    sizes = {n: size for t in tensors for n, size in zip(t.names, t.array.shape, strict=True)}
+    sizes = axis_sizes(*tensors)
     kept = tuple(name for name in out if sizes[name] > 1)
     pending = []
     for position, (array, names) in enumerate(tensors):
@@ -103,7 +108,7 @@ def linear_pairwise(a: Tensor, b: Tensor, out: Names) -> Array:
 
 
 def _sum_of_products(a: Tensor, b: Tensor, out: Names) -> Array:
-    sizes = dict(zip(a.names + b.names, a.array.shape + b.array.shape, strict=True))
+    sizes = axis_sizes(a, b)
     summed = tuple(name for name in sizes if name not in out)
     terms = math.prod(sizes[name] for name in summed)
     rows, columns = (
@@ -123,7 +128,7 @@ def _sum_of_products(a: Tensor, b: Tensor, out: Names) -> Array:
 
 def log_pairwise(reduce: Reduce, a: Tensor, b: Tensor, out: Names) -> Array:
     """Every sum has its own maximum, which is exact but rules out a matrix product."""
-    sizes = dict(zip(a.names + b.names, a.array.shape + b.array.shape, strict=True))
+    sizes = axis_sizes(a, b)
     summed = tuple(name for name in sizes if name not in out)
     if not summed:
         return a.aligned(out) + b.aligned(out)

@@ -57,7 +57,7 @@ class Scaled(Semiring):
 
     def layer(self, pattern: Pattern, operands: Operands) -> Value:
         scales, exponent = _align(operands)
-        watch = Watch() if _terms(pattern) > _FEW_TERMS else None
+        watch = Watch() if pattern.terms > _FEW_TERMS else None
         raw = _contract(pattern, operands, scales, operands.bodies(), watch)
         return Value(raw, exponent, _error_bound(pattern, operands, scales, watch))
 
@@ -138,11 +138,6 @@ def _contract(
     return contract(tensors, (LANE, ROW, *pattern.out), pairwise, reduce)
 
 
-def _terms(pattern: Pattern) -> int:
-    """How many products each entry of the layer sums for each edge, if it were written out."""
-    return math.prod(pattern.sizes) // pattern.count(pattern.out)
-
-
 def _error_bound(
     pattern: Pattern, operands: Operands, scales: Array | None, watch: Watch | None
 ) -> Array:
@@ -154,7 +149,7 @@ def _error_bound(
     inherited = functools.reduce(jnp.add, [jnp.maximum(-guard, 0) for guard in guards])
     if scales is not None:
         smallest, inherited = smallest * scales, inherited * scales
-    is_safe, terms = smallest >= 2 * tiny, float(_terms(pattern))
+    is_safe, terms = smallest >= 2 * tiny, float(pattern.terms)
     if watch:
         # So many terms may overflow, or sum to more than `rescale` can bring back.
         most = float(0.5 / tiny)

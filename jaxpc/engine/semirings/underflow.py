@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpc.engine.semirings.contract import Names, Tensor, linear_pairwise
+from jaxpc.engine.semirings.contract import Names, Tensor, axis_sizes, linear_pairwise
 
 # An intermediate is measured once its bounds have grown by this factor for each of its entries.
 _GROWTH_PER_ENTRY = 2**12
@@ -48,8 +48,7 @@ class Watch:
         return self._record(array.sum(axes), Bounds(float(terms), float(terms), terms))
 
     def pairwise(self, a: Tensor, b: Tensor, out: Names) -> Array:
-        sizes = dict(zip(a.names + b.names, a.array.shape + b.array.shape, strict=True))
-        terms = math.prod(size for name, size in sizes.items() if name not in out)
+        terms = math.prod(size for name, size in axis_sizes(a, b).items() if name not in out)
         x, y = self._bounds(a.array), self._bounds(b.array)
         error = x.error * y.peak + y.error * x.peak + 1
         bounds = Bounds(terms * x.peak * y.peak, terms * error, terms * x.growth * y.growth)
