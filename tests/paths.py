@@ -9,13 +9,14 @@ import pytest
 
 from jaxpc.engine import calls, descend, dispatch
 from jaxpc.engine.compile import program
-from jaxpc.engine.compile.lower import as_chain
-from jaxpc.engine.machines import bitwise
+from jaxpc.engine.compile.chain import as_chain
+from jaxpc.engine.machines import bitwise, tiled
 from jaxpc.engine.machines.chain import ChainMachine
 from jaxpc.engine.machines.pooled import PooledMachine
-from jaxpc.engine.machines.tiled import LinearTiles, TiledMachine
+from jaxpc.engine.machines.tiled import TiledMachine
 from jaxpc.engine.semirings.floating import Floating
 from jaxpc.engine.semirings.scaled import Scaled
+from jaxpc.engine.semirings.tile_spaces import LinearSpace
 
 LOG, SCALED, FALLBACK = "log space", "scaled", "fallback"
 CHAIN, POOLS, TILES, BITS = "chain", "pools", "tiles", "bits"
@@ -59,7 +60,7 @@ def forced(semiring, machine=None, accelerator=False, fallback=True):
         semiring: `LOG`, `SCALED`, or `FALLBACK` for the one behind the other.
         machine: By default, the engine's own choice.
         accelerator: Whether to run here what an accelerator would be given.
-        fallback: Whether to compile log space behind pools and tiles. If not, a pass that is lost
+        fallback: Whether to compile log space behind pools. If not, a pass that is lost
             still counts as having run it.
     """
     ran = set()
@@ -86,8 +87,8 @@ def forced(semiring, machine=None, accelerator=False, fallback=True):
     def of_blocks(own, *_):
         return POOLS, SCALED if isinstance(own.semiring, Scaled) else LOG, own.program.on_cpu
 
-    def of_tiles(own, *_):
-        return TILES, LOG if own.in_logs else SCALED, own.on_cpu
+    def of_tiles(own, space, *_):
+        return TILES, LOG if space.in_logs else SCALED, own.on_cpu
 
     def unguarded(forward, name):
         def wrapper(own, keep):
@@ -112,13 +113,11 @@ def forced(semiring, machine=None, accelerator=False, fallback=True):
             )
             patch.setattr(ChainMachine, method, own)
         patch.setattr(TiledMachine, "_fill", recorded(TiledMachine._fill, of_tiles))
-        for each, name in (
-            () if fallback else ((PooledMachine, of_blocks), (TiledMachine, of_tiles))
-        ):
-            patch.setattr(each, "forward", unguarded(each.forward, name))
+        if not fallback:
+            patch.setattr(PooledMachine, "forward", unguarded(PooledMachine.forward, of_blocks))
         patch.setattr(bitwise, "evaluator", on_bits)
         # test_wired_chain.py covers that machine, which would take these circuits from the pools.
-        patch.setattr(dispatch, "as_wired_chain", lambda *_: None)
+        patch.setattr(dispatch, "as_chain", lambda *_: None)
         patch.setattr(dispatch, "_WORTH_TESTING_DETERMINISM", 1 if machine == BITS else math.inf)
         patch.setattr(descend, "_WORTH_SCALING", 0)
         if machine:
@@ -133,17 +132,17 @@ def forced(semiring, machine=None, accelerator=False, fallback=True):
         for limit in "_LITTLE", "_LITTLE_FOR_A_ROW":
             patch.setattr(dispatch, limit, math.inf if semiring == LOG else 0)
         if semiring == LOG:
-            patch.setattr(dispatch, "LinearTiles", dispatch.LogTiles)
+            patch.setattr(tiled, "LinearSpace", tiled.LogSpace)
         if machine != BITS:
             # Without guards, values alone are computed in log space, and gradients never are.
             patch.setattr(program.Program, "needs_guards", property(lambda _: True))
         if semiring == FALLBACK:
             # The scaled pass gives wrong numbers and owns up, so only the fallback can be right.
-            for each in Scaled, Floating, LinearTiles:
+            for each in Scaled, Floating, LinearSpace:
                 patch.setattr(each, "lift", lambda s, x, rest, f=each.lift: f(s, x / 2, rest))
             patch.setattr(
                 ChainMachine, "_floored", lambda m: (m.inputs.logs * jnp.nan, m.tables.logs)
             )
             patch.setattr(Scaled, "lost", lambda _, value: jnp.ones(value.body.shape, bool))
-            patch.setattr(LinearTiles, "value", lambda _, root, __: (root, root == root))
+            patch.setattr(LinearSpace, "value", lambda _, root, *__: (root, root == root))
         yield reached

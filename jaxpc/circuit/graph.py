@@ -8,6 +8,9 @@ with one axis for each dense latent. A *layer* is one way to split a region in t
 
 contracted as the layer's `Pattern` says. A dense layer has one edge, and large blocks. A sparse
 layer has many edges, and scalar blocks. Their product has both.
+
+In a graph for marginal modes, a region's block may start with axes that its reader lacks, and the
+root's may have any. The block is maximised over those.
 """
 
 import dataclasses

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 from jaxpc.circuit.circuit import Circuit, float_dtype, widened
 from jaxpc.circuit.graph import Graph, Pattern
 from jaxpc.circuit.leaves import FiniteLeaf, Leaf, ParametricLeaf
-from jaxpc.util.arrays import ranges, unique_rows
+from jaxpc.errors import TooLargeError
+from jaxpc.util.arrays import offsets, ranges, unique_rows
 
 
 class Inputs(NamedTuple):
@@ -78,6 +79,19 @@ def find_inputs(graph: Graph) -> tuple[list[Inputs], np.ndarray]:
         edge_block[edges] = start + block
         start += len(blocks)
     return found, edge_block
+
+
+def input_groups(circuit: Circuit) -> list[Inputs]:
+    """The inputs of all the circuit's parts."""
+    return [inputs for part in circuit.structure.parts for inputs in find_inputs(part)[0]]
+
+
+def unit_starts(groups: Sequence[Inputs]) -> list[int]:
+    """Each group's first number, if the units of all blocks are counted in order."""
+    starts = offsets(np.array([len(each.which) * each.width for each in groups], int)).tolist()
+    if starts[-1] >= 2**31:
+        raise TooLargeError(f"A derivation chooses among {starts[-1]:,} leaf units, past 2**31.")
+    return starts
 
 
 def _sizes(pattern: Pattern) -> tuple[int, ...]:

@@ -1,8 +1,6 @@
 """The k best derivations of each row: one pass up in the ranked semiring, and one down."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +12,11 @@ from jaxpc.circuit.graph import Graph
 from jaxpc.engine.batches import even_chunks, map_chunks
 from jaxpc.engine.compile.price import price
 from jaxpc.engine.compile.program import compile_program, lower_circuit
-from jaxpc.engine.descend import Choices
+from jaxpc.engine.descend import Choices, by_variable
 from jaxpc.engine.dispatch import log_semiring
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.loops import Index
+from jaxpc.engine.machines.base import Units
 from jaxpc.engine.machines.pooled import PooledMachine, Pools
 from jaxpc.engine.primitive import CPU, Operation
 from jaxpc.engine.rows import Rows
@@ -43,25 +42,25 @@ def ranking_bytes(graph: Graph, k: int) -> int:
     return 2 * k * price(graph).bytes + terms * _NUMBERS_PER_TERM * BYTES_PER_NUMBER
 
 
-def map_best_few(
-    circuit: Circuit, rows: Rows, k: int, finish: Callable[[Circuit, Choices], Any]
-) -> tuple[Float[Array, "row k"], Any]:
-    """As `map_best`, with `k` draws in order. Where derivations run out, the log value is -inf."""
+def best_few_units(circuit: Circuit, rows: Rows, k: int) -> tuple[Float[Array, "row k"], Choices]:
+    """As `best_units`, with `k` draws in order. Past the last derivation, logs are -inf."""
     lowered = lower_circuit(circuit)
     each = sum(ranking_bytes(part, k) for part in circuit.structure.parts)
     count = even_chunks(len(rows.x), _CHUNK_BYTES // each)
 
-    def on(platform: str, circuit: Circuit, rows: Rows) -> Any:
+    def on(platform: str, circuit: Circuit, rows: Rows) -> tuple[Array, Array]:
         program = compile_program(lowered, count * k, platform == CPU)
         semiring = Ranked(log_max, log_semiring(program).shifted, k=k)
         feeder = Feeder(circuit, lowered, missing=rows.observed is not None)
 
-        def one_chunk(rows: Rows) -> tuple[Array, Any]:
+        def one_chunk(rows: Rows) -> tuple[Array, Array]:
             feeds, codes = feeder(rows)
             feeds = feeds._replace(inputs={i: _first_of(k, own) for i, own in feeds.inputs.items()})
             machine = PooledMachine(program, semiring, feeds, jnp.repeat(codes, k, 1))
             values, _, pools = machine.forward(keep=True)
-            return values.reshape(-1, k), finish(circuit, _descend(machine, pools))
+            return values.reshape(-1, k), by_variable(
+                lowered.inputs, _descend(machine, pools), rows, k
+            )
 
         return map_chunks(one_chunk, count, rows)
 
@@ -75,7 +74,7 @@ def _first_of(k: int, blocks: Float[Array, "block row ..."]) -> Array:
     return ranked.reshape(len(blocks), -1, *blocks.shape[2:])
 
 
-def _descend(machine: PooledMachine, pools: Pools) -> Choices:
+def _descend(machine: PooledMachine, pools: Pools) -> Units:
     """Backtracks all `k` derivations at once. Row `d` of an example follows its `d`-th best.
 
     Each block records the entry and rank to follow, as `entry * k + (rank - d) % k`. With that
@@ -95,6 +94,4 @@ def _descend(machine: PooledMachine, pools: Pools) -> Choices:
             records.append((position // k * k + (position - own) % k).reshape(record.shape))
         return edge.reshape(record.shape), records
 
-    units = [each.reshape(len(each), -1, k) // k for each in machine.follow(pools, 1, choose)]
-    shape = machine.codes.shape[1] // k, k
-    return Choices(shape, list(zip(machine.lowered.inputs, units, strict=True)))
+    return [each.reshape(len(each), -1, k) // k for each in machine.follow(pools, 1, choose)]

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 
 from jaxpc.engine.dispatch import Codes, SignedTask, Task, redone_if_lost, unless_lost
 from jaxpc.engine.machines.base import Feeds, Pass
-from jaxpc.engine.machines.chain import ChainMachine
 from jaxpc.engine.machines.signed import with_reference
 from jaxpc.engine.primitive import Operation, forward_mode, likely_platform
 from jaxpc.engine.semirings.wide import Wide
@@ -62,17 +61,6 @@ def log_root_and_flows(task: Task, logs: Feeds, codes: Codes) -> tuple[Array, di
     return value, _gradient(task, wanted, logs, codes, tape, jnp.ones_like(value)).inputs
 
 
-def chain_flows(task: Task, platform: str, logs: Feeds, codes: Codes) -> tuple[Array, dict]:
-    """As `log_root_and_flows`, for a chain whose inputs may be looked up.
-
-    It has no derivatives of its own.
-    """
-    machine = task.fastest(platform, logs, codes, value_only=False)
-    assert isinstance(machine, ChainMachine)
-    up = machine.forward(keep=True)
-    return up.values, {0: machine.flows(up)}
-
-
 def _forward(
     task: Task, platform: str, logs: Feeds, codes: Codes, keep: bool
 ) -> tuple[Array, Pass]:
@@ -82,9 +70,6 @@ def _forward(
     def in_logs() -> Pass:
         return task.in_logs(platform, logs, codes, value_only=not keep).forward(keep)
 
-    if task.is_tiled:
-        # Tiles find each row's flows on the way up, in either space, and that is all they keep.
-        up = unless_lost(machine, up, up._replace(lost=None), in_logs)
     if keep and _shares_tape(task, up):
         up = redone_if_lost(machine, up, in_logs)
         return up.values, up

@@ -1,26 +1,29 @@
 """The pass back down, which picks one derivation: at random, or the best."""
 
+import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpc.circuit.circuit import Circuit
-from jaxpc.circuit.inputs import Inputs
+from jaxpc.circuit.inputs import Inputs, unit_starts
 from jaxpc.engine.batches import chunk_rows, even_chunks, map_chunks
 from jaxpc.engine.compile.program import lower_circuit
 from jaxpc.engine.dispatch import Codes, Task, block_machine, first_semiring, unless_lost
 from jaxpc.engine.feeds import Feeder
-from jaxpc.engine.machines.base import Feeds, Machine, Pass
+from jaxpc.engine.machines.base import Feeds, Machine, Pass, Units
 from jaxpc.engine.machines.kernel_draws import stages_of
 from jaxpc.engine.primitive import Operation, likely_platform
 from jaxpc.engine.rows import Rows, looks_up
 from jaxpc.engine.semirings.scaled import Scaled
 from jaxpc.engine.slicing import choose_slices
 
-UNUSED = -1
+# The input unit that each derivation uses for each variable, numbered as by `unit_starts`.
+Choices = Int[Array, "row draw variable"]
 # The most numbers that a chunk of draws holds at once.
 _DRAW_NUMBERS = 2**24
 # Below this many multiplications, sampling costs as much as a log-space pass up, so a faster scaled
@@ -28,86 +31,77 @@ _DRAW_NUMBERS = 2**24
 _WORTH_SCALING = 2**20
 
 
-class Choices(NamedTuple):
-    """The leaves that some derivations use.
-
-    Attributes:
-        shape: The numbers of rows and of draws.
-        units: Each group of inputs, with the unit chosen in each of its blocks, or `UNUSED`.
-        scores: The rows' scores for values, if any.
-    """
-
-    shape: tuple[int, int]
-    units: list[tuple[Inputs, Int[Array, "block row draw"]]]
-    scores: Float[Array, "row variable value"] | None = None
-
-
-def map_draws(
-    key: PRNGKeyArray,
-    circuit: Circuit,
-    rows: Rows,
-    draws: int,
-    finish: Callable[[Circuit, PRNGKeyArray, Choices], Any],
-) -> tuple[Float[Array, " row"], Any]:
-    """The log values, and what `finish` makes of random derivations, as `[row, draw, ...]`."""
+def draw_units(
+    key: PRNGKeyArray, circuit: Circuit, rows: Rows, draws: int
+) -> tuple[Float[Array, " row"], Choices]:
+    """The log values, and random derivations."""
     if circuit.structure.slices:
-        return choose_slices(
-            lambda own, key: map_draws(key, own, rows, draws, finish), circuit, key
-        )
+        return choose_slices(lambda own, key: draw_units(key, own, rows, draws), circuit, key)
     task, count = _task(circuit, rows)
     together = even_chunks(draws, _DRAW_NUMBERS // (count * _numbers_per_draw(task, count)))
 
-    def on(platform: str, key: PRNGKeyArray, circuit: Circuit, rows: Rows) -> Any:
+    def on(platform: str, key: PRNGKeyArray, circuit: Circuit, rows: Rows) -> tuple[Array, Array]:
         feeder = Feeder(circuit, task.lowered, missing=rows.observed is not None)
 
-        def one_chunk(keys: PRNGKeyArray, rows: Rows) -> tuple[Array, Any]:
+        def one_chunk(keys: PRNGKeyArray, rows: Rows) -> tuple[Array, Array]:
             machine, up = _pass_to_draw_from(task, platform, *feeder(rows))
 
-            def some_draws(key: PRNGKeyArray) -> Any:
-                down_key, finish_key = jax.random.split(key)
-                choices = descend(task, machine, up, together, down_key)
-                return finish(circuit, finish_key, choices._replace(scores=rows.scores))
+            def some_draws(key: PRNGKeyArray) -> Choices:
+                return by_variable(
+                    task.lowered.inputs, machine.descend(up, together, key), rows, together
+                )
 
             if together == draws:
                 return up.values, some_draws(keys[0])
-            drawn = jax.lax.map(some_draws, jax.random.split(keys[0], -(-draws // together)))
-            return up.values, jax.tree.map(joined, drawn)
-
-        def joined(turns: Array) -> Array:
-            count, rows, _, *rest = turns.shape
-            return turns.swapaxes(0, 1).reshape(rows, count * together, *rest)[:, :draws]
+            turns = jax.lax.map(some_draws, jax.random.split(keys[0], -(-draws // together)))
+            return up.values, turns.swapaxes(0, 1).reshape(len(keys), -1, turns.shape[3])[:, :draws]
 
         return map_chunks(one_chunk, count, jax.random.split(key, len(rows.x)), rows)
 
     return Operation(on)(key, *jax.lax.stop_gradient((circuit, rows)))
 
 
-def map_best(
-    circuit: Circuit,
-    rows: Rows,
-    maximize: bool,
-    finish: Callable[[Circuit, Choices], Any],
-) -> tuple[Float[Array, " row"], Any]:
-    """The log value of each row's best derivation, and what `finish` makes of that one draw.
+def best_units(
+    circuit: Circuit, rows: Rows, *, over_values: bool = False, over_latents: bool = True
+) -> tuple[Float[Array, " row"], Choices]:
+    """Each row's best derivation as one draw, and its log value.
 
-    Unobserved variables are summed out of their leaves, or with `maximize` take their best values.
+    Args:
+        over_values: Whether an unobserved variable takes its best value, rather than summing out.
+        over_latents: Whether every sum is a maximum. If not, only the graph's own maxima are, and
+            the derivation is any that passes through their best entries.
     """
     if circuit.structure.slices:
-        return choose_slices(lambda own, _: map_best(own, rows, maximize, finish), circuit, None)
+        best = functools.partial(best_units, over_values=over_values, over_latents=over_latents)
+        return choose_slices(lambda own, _: best(own, rows), circuit, None)
     task, count = _task(circuit, rows)
 
-    def on(platform: str, circuit: Circuit, rows: Rows) -> Any:
-        feeder = Feeder(circuit, task.lowered, missing=rows.observed is not None, maximize=maximize)
+    def on(platform: str, circuit: Circuit, rows: Rows) -> tuple[Array, Array]:
+        feeder = Feeder(circuit, task.lowered, rows.observed is not None, over_values)
 
-        def one_chunk(rows: Rows) -> tuple[Array, Any]:
-            machine = task.in_logs(platform, *feeder(rows), maxima=True)
+        def one_chunk(rows: Rows) -> tuple[Array, Array]:
+            machine = task.in_logs(platform, *feeder(rows), maximize=over_latents)
             up = machine.fill()
-            choices = descend(task, machine, up, 1, None)
-            return up.values, finish(circuit, choices._replace(scores=rows.scores))
+            return up.values, by_variable(
+                task.lowered.inputs, machine.descend(up, 1, None), rows, 1
+            )
 
         return map_chunks(one_chunk, count, rows)
 
     return Operation(on)(*jax.lax.stop_gradient((circuit, rows)))
+
+
+def by_variable(groups: list[Inputs], units: Units, rows: Rows, draws: int) -> Choices:
+    """Of all the blocks that read a variable, a derivation uses one."""
+    found = jnp.zeros((rows.x.shape[1], len(rows.x), draws), jnp.int32)
+    for inputs, own, start in zip(groups, units, unit_starts(groups), strict=False):
+        firsts = start + inputs.width * jnp.arange(len(own), dtype=jnp.int32)[:, None, None]
+        numbers = jnp.where(own < 0, 0, firsts + own)
+        if np.array_equal(inputs.column, np.arange(len(found))):
+            found = jnp.maximum(found, numbers)
+        else:
+            found = found.at[inputs.column].max(numbers, indices_are_sorted=True)
+    return jnp.moveaxis(found, 0, 2)
 
 
 def _task(circuit: Circuit, rows: Rows) -> tuple[Task, int]:
@@ -152,11 +146,3 @@ def _numbers_per_draw(task: Task, rows: int) -> int:
         for stage in stages_of(kernel)
     ]
     return sum(program.tape.sizes.values()) + 4 * sum(options)
-
-
-def descend(
-    task: Task, machine: Machine, up: Pass, draws: int, key: PRNGKeyArray | None
-) -> Choices:
-    """Random derivations, or with no key the best, from a pass up in log space."""
-    units = machine.descend(up, draws, key)
-    return Choices((len(up.values), draws), list(zip(task.lowered.inputs, units, strict=True)))

@@ -9,17 +9,16 @@ from jaxtyping import Array
 
 from jaxpc.circuit.circuit import Circuit
 from jaxpc.circuit.properties import decide_determinism
+from jaxpc.engine.compile.chain import Chain, as_chain
 from jaxpc.engine.compile.lower import Lowered
-from jaxpc.engine.compile.pairs import Maxima
 from jaxpc.engine.compile.program import Program, compile_program
-from jaxpc.engine.compile.wiring import WiredChain, as_wired_chain
 from jaxpc.engine.loops import any_of
 from jaxpc.engine.machines import bitwise
 from jaxpc.engine.machines.base import Codes, Feeds, Machine, Pass
 from jaxpc.engine.machines.chain import ChainMachine
 from jaxpc.engine.machines.pooled import PooledMachine, SplitMachine
 from jaxpc.engine.machines.signed import SignedMachine
-from jaxpc.engine.machines.tiled import LinearTiles, LogTiles
+from jaxpc.engine.machines.tiled import TiledMachine
 from jaxpc.engine.machines.wired_chain import WiredChainMachine
 from jaxpc.engine.primitive import CPU
 from jaxpc.engine.semirings.base import Semiring
@@ -27,7 +26,6 @@ from jaxpc.engine.semirings.floating import Floating
 from jaxpc.engine.semirings.logarithmic import Logarithmic, log_max, log_sum
 from jaxpc.engine.semirings.scaled import Scaled
 from jaxpc.engine.semirings.signed import SignedFloating, SignedScaled
-from jaxpc.engine.semirings.sum_max import SumMax
 
 T = TypeVar("T")
 # Below this many multiplications, for a row and for all, log space takes a few milliseconds, and
@@ -57,7 +55,7 @@ class Task(NamedTuple):
     def fastest(self, platform: str, logs: Feeds, codes: Codes, value_only: bool) -> Machine:
         """The machine to try first. Where its pass is lost, `in_logs` is needed."""
         if self.is_tiled:
-            return LinearTiles(self.lowered, platform == CPU, logs, codes.shape[1])
+            return TiledMachine(self.lowered, platform == CPU, True, logs, codes.shape[1], False)
         own = self.program(platform, rows := codes.shape[1])
         if wired := wiring(own, rows):
             return WiredChainMachine(wired, logs)
@@ -69,13 +67,15 @@ class Task(NamedTuple):
         logs: Feeds,
         codes: Codes,
         value_only: bool = False,
-        maxima: Maxima = False,
+        maximize: bool = False,
     ) -> Machine:
         """A machine in which nothing underflows, and which JAX can differentiate forwards."""
         if self.is_tiled:
-            return LogTiles(self.lowered, platform == CPU, logs, codes.shape[1], maxima)
+            return TiledMachine(
+                self.lowered, platform == CPU, False, logs, codes.shape[1], maximize
+            )
         own = self.program(platform, codes.shape[1])
-        return block_machine(own, log_semiring(own, value_only, maxima), logs, codes)
+        return block_machine(own, log_semiring(own, value_only, maximize), logs, codes)
 
 
 class SignedTask(Task):
@@ -97,7 +97,7 @@ class SignedTask(Task):
         logs: Feeds,
         codes: Codes,
         value_only: bool = False,
-        maxima: Maxima = False,
+        maximize: bool = False,
     ) -> Machine:
         return SignedMachine(self.program(platform, codes.shape[1]), SignedFloating(), logs, codes)
 
@@ -120,13 +120,11 @@ def by_bits(circuit: Circuit, task: Task, platform: str, rows: int) -> bool:
     )
 
 
-def log_semiring(program: Program, value_only: bool = False, maxima: Maxima = False) -> Logarithmic:
+def log_semiring(program: Program, value_only: bool = False, maximize: bool = False) -> Logarithmic:
     """Plain logs round relative to the result. That suits a value, though not a gradient."""
     lowered = program.schedule.lowered
     shifted = not (lowered.small_logs or (value_only and program.is_shallow))
-    if isinstance(maxima, bool):
-        return Logarithmic(log_max if maxima else log_sum, shifted, lowered.bands)
-    return SumMax(log_sum, shifted, mark=maxima)
+    return Logarithmic(log_max if maximize else log_sum, shifted, lowered.bands)
 
 
 def first_semiring(program: Program, rows: int, value_only: bool = False) -> Semiring:
@@ -141,7 +139,7 @@ def first_semiring(program: Program, rows: int, value_only: bool = False) -> Sem
     return (Floating if program.schedule.lowered.is_sparse else Scaled)(program.on_cpu)
 
 
-def wiring(program: Program, rows: int) -> WiredChain | None:
+def wiring(program: Program, rows: int) -> Chain | None:
     """The program for a `WiredChainMachine`, if it is one that pools would take long to compile."""
     lowered = program.schedule.lowered
     plain = program.on_cpu and not (program.checkpoint or program.is_chain) and lowered.devices == 1
@@ -149,7 +147,7 @@ def wiring(program: Program, rows: int) -> WiredChain | None:
         return None
     if (width := lowered.inputs[0].width) > _WIRED_STATES:
         return None
-    return as_wired_chain(lowered, _WIRED_NUMBERS // (rows * width))
+    return as_chain(lowered, _WIRED_NUMBERS // (rows * width))
 
 
 def block_machine(program: Program, semiring: Semiring, logs: Feeds, codes: Codes) -> Machine:

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpc.circuit.circuit import Circuit, bank_logs, float_dtype, monomial_logs, widened
-from jaxpc.circuit.inputs import Inputs, bank_tables, find_inputs, product_distribution
+from jaxpc.circuit.inputs import Inputs, bank_tables, input_groups, product_distribution
 from jaxpc.circuit.leaves import DiagonalLeaf, ParametricLeaf
 from jaxpc.engine.compile.lower import Lowered
 from jaxpc.engine.loops import take
 from jaxpc.engine.machines.base import Feeds
 from jaxpc.engine.rows import Rows
-from jaxpc.engine.semirings.contract import Reduce, Tensor, contract, log_pairwise
+from jaxpc.engine.semirings.contract import Names, Tensor, log_contract
 from jaxpc.util.logspace import finite_part, logsumexp
 
 
@@ -51,33 +51,32 @@ def log_offset(circuit: Circuit) -> Float[Array, ""]:
 def _column_offsets(circuit: Circuit) -> Float[Array, " variable"]:
     """The largest log mass of each variable's units. Two distant densities overlap very little."""
     largest = jnp.full(circuit.num_vars, -jnp.inf, float_dtype(circuit))
-    for part in circuit.structure.parts:
-        for inputs in find_inputs(part)[0]:
-            if not inputs.is_finite(circuit):
-                masses = product_distribution(circuit, inputs.banks, inputs.all_bank_units())[1]
-                largest = largest.at[inputs.column].max(masses.max(1)[inputs.which])
+    for inputs in input_groups(circuit):
+        if not inputs.is_finite(circuit):
+            masses = product_distribution(circuit, inputs.banks, inputs.all_bank_units())[1]
+            largest = largest.at[inputs.column].max(masses.max(1)[inputs.which])
     return finite_part(jax.lax.stop_gradient(largest))
 
 
 class Feeder:
     """Does the work on parameters once, however many chunks of rows follow.
 
+    Its numbers are logs. A subclass may use any pytree that can be indexed like an array.
+
     Args:
         missing: Whether any value can be unobserved.
         maximize: Whether an unobserved variable takes its best value, rather than summing out.
     """
 
+    zero: Any = -np.inf
+
     def __init__(
         self, circuit: Circuit, lowered: Lowered, missing: bool, maximize: bool = False
     ) -> None:
-        circuit = widened(circuit)
-        self.circuit, self.lowered, self.missing, self.maximize = (
-            circuit,
-            lowered,
-            missing,
-            maximize,
-        )
-        self.dtype = float_dtype(circuit)
+        self.circuit, self.lowered, self.dtype = widened(circuit), lowered, float_dtype(circuit)
+        self.missing, self.maximize = missing, maximize
+        finite = {bank for each in lowered.inputs if each.is_finite(circuit) for bank in each.banks}
+        self.leaves = {bank: self._leaf(bank) for bank in sorted(finite)}
         self.readers = [
             self._finite(inputs, looked_up)
             if inputs.is_finite(circuit)
@@ -96,6 +95,18 @@ class Feeder:
 
     def _monomials(self, monomials: np.ndarray) -> Array:
         return monomial_logs(self.circuit, monomials)
+
+    def _leaf(self, bank: int) -> Float[Array, "unit value"]:
+        return bank_tables(self.circuit, [bank])[0]
+
+    def _from_logs(self, logs: Array) -> Array:
+        return logs.astype(self.dtype)
+
+    def _times(self, a: Array, b: Array) -> Array:
+        return a + b
+
+    def contract(self, tensors: list[Tensor], out: Names) -> Array:
+        return log_contract(tensors, out, jnp.max if self.maximize else logsumexp)
 
     def __call__(self, rows: Rows) -> tuple[Feeds, Int[Array, "variable row"]]:
         """The feeds, and each value's code: itself, V if it is missing, V + 1 if impossible.
@@ -138,74 +149,78 @@ class Feeder:
         return Feeds(inputs, *weights)
 
     def _finite(self, inputs: Inputs, looked_up: bool) -> Reader:
-        banks = bank_tables(self.circuit, inputs.banks)
-        values = banks[0].shape[1]
+        values, unobserved = self.leaves[inputs.banks[0]].shape[1], self._unobserved(inputs)
+        pairs = zip(inputs.banks, inputs.sizes, strict=True)
         tables = [
-            bank.reshape(-1, size, values) for bank, size in zip(banks, inputs.sizes, strict=True)
+            self.leaves[b].reshape(-1, size, values).transpose((0, 2, 1)) for b, size in pairs
         ]
-        unobserved = self._unobserved(inputs, tables)
 
         def summed_out() -> Array:
-            return take(unobserved, inputs.which).reshape(-1, 1, *inputs.shape)
+            return _take(unobserved, inputs.which).reshape(-1, 1, *inputs.shape)
 
         if looked_up:
-            impossible = jnp.full_like(unobserved, -jnp.inf)
-            whole = np.array_equal(inputs.pages[:, 0], np.arange(len(tables[0])))
-            own = (tables[0] if whole else tables[0][inputs.pages[:, 0]]).swapaxes(1, 2)
-            table = jnp.concatenate([own, unobserved[:, None], impossible[:, None]], axis=1)
+            ends = unobserved[:, None], _where(np.False_, unobserved[:, None], self.zero)
+            own = _take(tables[0], inputs.pages[:, 0])
+            table = jax.tree.map(lambda *each: jnp.concatenate(each, 1), own, *ends)
             return Reader(lambda *_: table.reshape(-1, *inputs.shape), summed_out)
-        by_value = [table.swapaxes(1, 2) for table in tables]
+
+        def outer(a: Array, b: Array) -> Array:
+            return self._times(a[..., None], b[..., None, :]).reshape(*a.shape[:2], -1)
 
         def read(rows: Rows, codes: Array) -> Array:
-            code = codes[inputs.column]
+            code, pages = codes[inputs.column][..., None], inputs.pages[inputs.which]
             if rows.scores is not None or self._value_axis(inputs) is not None:
-                each = np.arange(values, dtype=np.int32)[None, None]
-                allowed = (code[..., None] == values) | (code[..., None] == each)
+                allowed = (code == values) | (code == np.arange(values, dtype=np.int32)[None, None])
                 scores = (
                     0 if rows.scores is None else take(rows.scores, inputs.column)[..., :values]
                 )
-                weights = jnp.where(allowed, scores, -jnp.inf).astype(self.dtype)
-                given = Tensor(weights, ("block", "row", "value"))
-                logs = self._over_values(inputs, tables, inputs.pages[inputs.which], given)
-                return logs.reshape(*code.shape, *inputs.shape)
-            logs = jnp.where(code > values, -jnp.inf, 0).astype(self.dtype)[..., None]
-            for table, pages in zip(by_value, inputs.pages[inputs.which].T, strict=True):
-                factor = _entries(table, pages, code)
-                logs = (logs[..., None] + factor[..., None, :]).reshape(*code.shape, -1)
-            if self.missing:
-                logs = jnp.where((code == values)[..., None], unobserved[inputs.which, None], logs)
-            return logs.reshape(*code.shape, *inputs.shape)
+                found = self._over_values(inputs, pages, jnp.where(allowed, scores, -jnp.inf))
+            else:
+                each = [
+                    _entries(table, own, code) for table, own in zip(tables, pages.T, strict=True)
+                ]
+                found = _where(code > values, self.zero, functools.reduce(outer, each))
+                if self.missing:
+                    found = _where(code == values, unobserved[inputs.which, None], found)
+            return found.reshape(*code.shape[:2], *inputs.shape)
 
         return Reader(read, summed_out)
 
-    def _unobserved(self, inputs: Inputs, tables: list[Array]) -> Float[Array, "distinct width"]:
-        leaf = self.circuit.leaves[inputs.banks[0]]
-        known = len(tables) == 1 and getattr(leaf, "normalized", False) and not self.maximize
+    def _unobserved(self, inputs: Inputs) -> Float[Array, "distinct width"]:
+        leaf, count = self.circuit.leaves[inputs.banks[0]], len(inputs.pages)
+        known = len(inputs.banks) == 1 and getattr(leaf, "normalized", False) and not self.maximize
         if known or not self.missing:
-            return jnp.zeros((len(inputs.pages), inputs.width), self.dtype)
-        ones = Tensor(jnp.zeros((len(inputs.pages), 1), self.dtype), ("block", "row"))
-        return self._over_values(inputs, tables, inputs.pages, ones).reshape(-1, inputs.width)
+            return self._from_logs(jnp.zeros((count, inputs.width)))
+        return self._over_values(inputs, inputs.pages, jnp.zeros((count, 1))).reshape(count, -1)
 
     def _over_values(
-        self, inputs: Inputs, tables: list[Array], pages: np.ndarray, given: Tensor
-    ) -> Array:
-        """`[block, row, *units]`: the leaves times the given logs, with the value summed out."""
-        tensors, axis = [given], self._value_axis(inputs)
-        for i, (table, own) in enumerate(zip(tables, pages.T, strict=True)):
-            names: tuple = i, "value"
-            if i == axis:
-                logs = self.circuit.leaves[inputs.banks[i]].log_diagonal().astype(self.dtype)  # type: ignore[attr-defined]
-                table, names = logs.reshape(-1, table.shape[2]), ("value",)
-            # A factor that all blocks share, such as an HMM's emissions, is not copied.
-            shared = Tensor(table[own[0]], names)
-            tensors.append(Tensor(take(table, own), ("block", *names)) if np.ptp(own) else shared)
-        reduce: Reduce = jnp.max if self.maximize else logsumexp
-        out = "block", "row", *("value" if i == axis else i for i in range(len(tables)))
-        logs = contract(tensors, out, functools.partial(log_pairwise, reduce), reduce)
-        if axis is None or inputs.sizes[axis] == logs.shape[2 + axis]:
-            return logs
+        self, inputs: Inputs, pages: np.ndarray, logs: Float[Array, "block row *value"]
+    ) -> Float[Array, "block row *units"]:
+        """The leaves times these logs, with the value summed out."""
+        (tensors, units), axis = self.factors(inputs, pages), self._value_axis(inputs)
+        given = Tensor(self._from_logs(logs), ("block", "row", "value")[: logs.ndim])
+        found = self.contract([given, *tensors], ("block", "row", *units))
+        if axis is None or inputs.sizes[axis] == found.shape[2 + axis]:
+            return found
         # A diagonal's end unit has no value of its own. `_with_factors` overwrites it.
-        return jnp.pad(logs, [(0, int(i == 2 + axis)) for i in range(logs.ndim)])
+        return jnp.pad(found, [(0, int(i == 2 + axis)) for i in range(found.ndim)])
+
+    def factors(self, inputs: Inputs, pages: Any) -> tuple[list[Tensor], Names]:
+        """The leaves of blocks with these `[block, bank]` pages, and the names of their units."""
+        tensors, axis = [], self._value_axis(inputs)
+        for i, (bank, size) in enumerate(zip(inputs.banks, inputs.sizes, strict=True)):
+            leaf: Any = self.circuit.leaves[bank]
+            names: Names = ("value",) if i == axis else (i, "value")
+            if i == axis:
+                table = self._from_logs(leaf.log_diagonal()).reshape(-1, leaf.categories)
+            else:
+                table = self.leaves[bank].reshape(-1, size, leaf.categories)
+            # A factor that all blocks share, such as an HMM's emissions, is not copied.
+            if np.ptp(inputs.pages[:, i]):
+                tensors.append(Tensor(_take(table, pages[:, i]), ("block", *names)))
+            else:
+                tensors.append(Tensor(table[inputs.pages[0, i]], names))
+        return tensors, tuple("value" if i == axis else i for i in range(len(inputs.banks)))
 
     def _value_axis(self, inputs: Inputs) -> int | None:
         """The factor whose unit is the variable's value, so that it needs no square table."""
@@ -228,16 +243,24 @@ class Feeder:
             harmless = jnp.where(leaf.accepts(jnp.zeros((), self.dtype)), 0, 1)
             logs = leaf.log_density(jnp.where(seen & valid, values, harmless))
             logs = jnp.where(seen, jnp.where(valid, logs, -jnp.inf), unobserved) + log_mass
-            return logs.reshape(*logs.shape[:2], *inputs.shape).astype(self.dtype)
+            return self._from_logs(logs.reshape(*logs.shape[:2], *inputs.shape))
 
-        return Reader(read, lambda: log_mass.reshape(-1, 1, *inputs.shape).astype(self.dtype))
+        return Reader(read, lambda: self._from_logs(log_mass.reshape(-1, 1, *inputs.shape)))
+
+
+def _take(numbers: Any, slots: Any) -> Any:
+    return jax.tree.map(lambda each: take(each, slots), numbers)
+
+
+def _where(mask: Any, a: Any, b: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, mask), a, b)
 
 
 def _entries(
-    table: Float[Array, "pages values size"], pages: np.ndarray, code: Int[Array, "block row"]
+    table: Float[Array, "pages values size"], pages: np.ndarray, code: Int[Array, "block row 1"]
 ) -> Float[Array, "block row size"]:
     """Each block's entries at each code. Any code past the last value gives the last."""
     if table.shape[1] != 2:
-        return table[pages[:, None], jnp.minimum(code, table.shape[1] - 1)]
+        return table[pages[:, None], jnp.minimum(code[..., 0], table.shape[1] - 1)]
     # For binary variables use a select, which XLA vectorises, unlike a gather.
-    return jnp.where(code[..., None] == 0, table[pages, None, 0], table[pages, None, 1])
+    return _where(code == 0, table[pages, None, 0], table[pages, None, 1])

@@ -18,10 +18,9 @@ from jaxpc.circuit.signed_banks import (
     SignedWeights,
     is_complex_bank,
 )
-from jaxpc.engine.feeds import Feeder, Reader
+from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.machines.base import Feeds
-from jaxpc.engine.rows import Rows
-from jaxpc.engine.semirings.contract import Names
+from jaxpc.engine.semirings.contract import Names, Tensor
 from jaxpc.engine.semirings.wide import Wide, concatenate, wide_contract
 
 
@@ -74,6 +73,8 @@ def monomial_numbers(circuit: Circuit, monomials: np.ndarray) -> Wide:
 class SignedFeeder(Feeder):
     """It takes masks and scores for values, but no lengths and no factors on states."""
 
+    zero = Wide(0, -np.inf, 0)
+
     def _bank(self, bank: int) -> Any:
         """Signed tables are fed as they are, which saves an exponent for each entry."""
         own = self.circuit.weights[bank]
@@ -86,89 +87,38 @@ class SignedFeeder(Feeder):
     def _monomials(self, monomials: np.ndarray) -> Any:
         return monomial_numbers(self.circuit, monomials)
 
-    def with_inputs(self, inputs: dict[int, Any]) -> Feeds:
-        return Feeds(inputs, self.tables, {0: self.monomials})
+    def _leaf(self, bank: int) -> Any:
+        return leaf_numbers(self.circuit, bank)
 
-    def _lifted(self, logs: Array) -> Any:
+    def _from_logs(self, logs: Array) -> Any:
         return Wide.from_logs(logs.astype(self.dtype)).astype(number_type(self.circuit))
 
-    def _parametric(self, inputs: Inputs) -> Reader:
-        given, summed_out = super()._parametric(inputs)
-        return Reader(lambda *both: self._lifted(given(*both)), lambda: self._lifted(summed_out()))
+    def _times(self, a: Any, b: Any) -> Any:
+        return (a * b).normalized()
 
-    def factors(self, inputs: Inputs, pages: Any) -> tuple[list[tuple[Wide, Names]], Names]:
-        """The leaves of blocks with these `[block, bank]` pages, and the names of their units."""
-        tensors: list[tuple[Wide, Names]] = []
-        axis = self._value_axis(inputs)
-        for i, (bank, size) in enumerate(zip(inputs.banks, inputs.sizes, strict=True)):
-            leaf: Any = self.circuit.leaves[bank]
-            if i == axis:
-                table = self._lifted(leaf.log_diagonal()).reshape(-1, leaf.categories)
-            else:
-                table = leaf_numbers(self.circuit, bank).reshape(-1, size, leaf.categories)
-            names = ("value",) if i == axis else (i, "value")
-            # A factor that all blocks share, such as an HMM's emissions, is not copied.
-            if np.ptp(inputs.pages[:, i]):
-                tensors.append((table[pages[:, i]], ("block", *names)))
-            else:
-                tensors.append((table[inputs.pages[0, i]], names))
-        return tensors, tuple("value" if i == axis else i for i in range(len(inputs.banks)))
+    def contract(self, tensors: list[Tensor], out: Names) -> Any:
+        return wide_contract(tensors, out)
 
-    def _finite(self, inputs: Inputs, looked_up: bool) -> Reader:
-        values = self.circuit.leaves[inputs.banks[0]].categories  # type: ignore[attr-defined]
-        tables = [
-            leaf_numbers(self.circuit, bank).reshape(-1, size, values).transpose((0, 2, 1))
-            for bank, size in zip(inputs.banks, inputs.sizes, strict=True)
-        ]
-        unobserved = self._summed(inputs, tables)
+    def with_inputs(self, inputs: dict[int, Any]) -> Feeds:
+        def bodies_only(own: Any) -> Any:
+            if not isinstance(own, Wide):
+                return own
+            return Wide(own.body, *jax.lax.stop_gradient((own.exponent, own.guide)))
 
-        def summed_out() -> Any:
-            return unobserved[inputs.which].reshape(-1, 1, *inputs.shape)
+        feeds = Feeds(inputs, self.tables, {0: self.monomials})
+        return jax.tree.map(bodies_only, feeds, is_leaf=lambda node: isinstance(node, Wide))
 
-        if looked_up:
-            impossible = unobserved.where(np.array(False))
-            ends = [unobserved[:, None], impossible[:, None]]
-            table: Any = concatenate([tables[0][inputs.pages[:, 0]], *ends], 1)
-            return Reader(lambda *_: table.reshape(-1, *inputs.shape), summed_out)
-
-        def read(rows: Rows, codes: Array) -> Any:
-            code, pages = codes[inputs.column][..., None], inputs.pages[inputs.which]
-            if rows.scores is not None or self._value_axis(inputs) is not None:
-                allowed = (code == values) | (code == np.arange(values, dtype=np.int32)[None, None])
-                scores = 0 if rows.scores is None else rows.scores[inputs.column, :, :values]
-                given = self._lifted(jnp.where(allowed, scores, -jnp.inf))
-                tensors, units = self.factors(inputs, pages)
-                tensors.append((given, ("block", "row", "value")))
-                found = wide_contract(tensors, ("block", "row", *units))
-            else:
-                value = jnp.minimum(code[..., 0], values - 1)
-                each = [
-                    (table[pages[:, [i]], value], ("block", "row", i))
-                    for i, table in enumerate(tables)
-                ]
-                found = wide_contract(each, ("block", "row", *range(len(tables))))
-                found = found.reshape(*value.shape, -1).where(code < values)
-                if self.missing:
-                    found = found.where(code != values, unobserved[inputs.which, None])
-            return found.reshape(*code.shape[:2], *inputs.shape)
-
-        return Reader(read, summed_out)
-
-    def _summed(self, inputs: Inputs, tables: list[Wide]) -> Wide:
-        """`[distinct, width]`, each unit's sum over its values."""
-        count = len(inputs.pages)
-        if not self.missing:
-            return self._lifted(jnp.zeros((count, inputs.width)))
-        if self._is_squared(inputs):
-            # Here a matrix product is safe: what underflows is far below the sums of squares.
-            a, b = (table[pages] for table, pages in zip(tables, inputs.pages.T, strict=True))
-            rows, columns = a.top([1]), b.top([1])
-            sums = jnp.einsum("bvi,bvj->bij", a.over(rows), b.over(columns), precision="highest")
-            found = Wide(sums, rows.swapaxes(1, 2) + columns, jax.lax.stop_gradient(sums))
-            return found.normalized().reshape(count, -1)
-        tensors, units = self.factors(inputs, inputs.pages)
-        tensors.append((self._lifted(jnp.zeros(count)), ("block",)))
-        return wide_contract(tensors, ("block", *units)).reshape(count, -1)
+    def _unobserved(self, inputs: Inputs) -> Any:
+        if not (self.missing and self._is_squared(inputs)):
+            return super()._unobserved(inputs)
+        # Here a matrix product is safe: what underflows is far below the sums of squares.
+        banks: Any = [self.leaves[bank] for bank in inputs.banks]
+        each = zip(banks, inputs.sizes, inputs.pages.T, strict=True)
+        a, b = (bank.reshape(-1, size, bank.shape[1])[pages] for bank, size, pages in each)
+        rows, columns = a.top([2]), b.top([2])
+        sums = jnp.einsum("biv,bjv->bij", a.over(rows), b.over(columns), precision="highest")
+        found = Wide(sums, rows + columns.swapaxes(1, 2), jax.lax.stop_gradient(sums))
+        return found.normalized().reshape(len(inputs.pages), -1)
 
     def _is_squared(self, inputs: Inputs) -> bool:
         """Whether the leaves are a signed bank and its conjugate."""

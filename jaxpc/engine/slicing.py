@@ -10,19 +10,25 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxpc.circuit.circuit import Circuit
 from jaxpc.circuit.slices import count_slices, one_slice
+from jaxpc.engine.semirings.base import per_entry
+from jaxpc.engine.semirings.wide import Wide
 from jaxpc.util.logspace import finite_part, logsumexp
 
 _AXIS = "slices"
 
 
 def sum_slices(
-    evaluate: Callable[..., Array], circuit: Circuit, *rows: Any, mesh: Mesh | None = None
-) -> Array:
-    """The logsumexp of `evaluate(slice, *rows)`. A gradient keeps only one slice's blocks."""
+    evaluate: Callable[..., Any], circuit: Circuit, *rows: Any, mesh: Mesh | None = None
+) -> Any:
+    """Adds up the logs or `Wide` numbers that `evaluate(slice, *rows)` gives.
 
-    def some(numbers: Array, circuit: Circuit, *rows: Any) -> Array:
+    A gradient keeps only one slice's blocks.
+    """
+
+    def some(numbers: Array, circuit: Circuit, *rows: Any) -> Any:
         one = jax.checkpoint(lambda n: evaluate(one_slice(circuit, n), *rows), prevent_cse=False)
-        return logsumexp(jax.lax.map(one, numbers), 0)
+        each = jax.lax.map(one, numbers)
+        return each.sum([0]).normalized() if isinstance(each, Wide) else logsumexp(each, 0)
 
     count = count_slices(circuit)
     if mesh is None:
@@ -39,12 +45,12 @@ def sum_slices(
 
 
 def average_slices(evaluate: Callable[[Circuit], tuple], circuit: Circuit) -> tuple[Array, Any]:
-    """From each slice's log values and posterior means, with rows first, those of their sum."""
+    """From each slice's log values and `[block, row, ...]` flows, those of their sum."""
 
     def merge(_: Array, old: tuple, new: tuple) -> tuple:
         total = logsumexp(jnp.stack([old[0], new[0]]), 0)
-        a, b = (jnp.exp(each[0] - finite_part(total)) for each in (old, new))
-        mean = jax.tree.map(lambda x, y: _along(a, x) * x + _along(b, y) * y, old[1], new[1])
+        a, b = (jnp.exp(each[0] - finite_part(total))[None] for each in (old, new))
+        mean = jax.tree.map(lambda x, y: per_entry(a, x) * x + per_entry(b, y) * y, old[1], new[1])
         return total, mean
 
     return _fold(lambda own, _: evaluate(own), merge, circuit)
@@ -65,10 +71,9 @@ def choose_slices(
         total, taken = jnp.maximum(old[0], new[0]), new[0] > old[0]
         if key is not None:
             total = logsumexp(jnp.stack([old[0], new[0]]), 0)
-            shape = jax.tree.leaves(new[1])[0].shape[:2]
-            noise = jax.random.uniform(keys(number)[0], shape, total.dtype)
+            noise = jax.random.uniform(keys(number)[0], new[1].shape[:2], total.dtype)
             taken = noise < jnp.exp(new[0] - finite_part(total))[:, None]
-        return total, jax.tree.map(lambda a, b: jnp.where(_along(taken, a), b, a), old[1], new[1])
+        return total, jnp.where(per_entry(taken, new[1]), new[1], old[1])
 
     return _fold(lambda own, number: evaluate(own, keys(number)[1]), merge, circuit)
 
@@ -83,10 +88,5 @@ def _fold(evaluate: Callable, merge: Callable, circuit: Circuit) -> tuple[Array,
 
     numbers = jnp.arange(count_slices(circuit), dtype=jnp.int32)
     values, rest = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, numbers[0]))
-    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), (values - jnp.inf, rest), numbers)[
-        0
-    ]
-
-
-def _along(leading: Array, like: Array) -> Array:
-    return leading.reshape(leading.shape + (1,) * (like.ndim - leading.ndim))
+    start = values - jnp.inf, rest
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, numbers)[0]

@@ -17,12 +17,11 @@ from jaxpc.engine.compile.lower import Lowered, without_ones
 from jaxpc.engine.compile.program import lower_circuit
 from jaxpc.engine.derivatives import log_root
 from jaxpc.engine.dispatch import Task
+from jaxpc.engine.evaluate import log_values
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.primitive import Operation, forward_mode
 from jaxpc.engine.rows import Rows
 from jaxpc.engine.semirings.logarithmic import log_sum
-from jaxpc.engine.signed import signed_values
-from jaxpc.engine.slicing import sum_slices
 from jaxpc.util.logspace import finite_part
 
 LogWeights = Float[Array, "row variable value"]
@@ -30,12 +29,10 @@ LogWeights = Float[Array, "row variable value"]
 
 def log_weighted_masses(circuit: Circuit, logs: LogWeights) -> Float[Array, " row"]:
     """Under `vmap`, the members' weights become more rows of one pass, where that is possible."""
-    if has_signs(circuit):
+    if has_signs(circuit) or circuit.structure.slices:
         nothing = jnp.zeros(logs.shape[:2], bool)
         rows = Rows(nothing.astype(jnp.int32), nothing, scores=logs)
-        return signed_values(circuit, rows).log_positive().astype(logs.dtype)
-    if circuit.structure.slices:
-        return sum_slices(log_weighted_masses, circuit, logs)
+        return log_values(circuit, rows).astype(logs.dtype)
 
     def jvp(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
         if jax.tree.leaves(tangents[0]):

@@ -20,10 +20,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpc.circuit.circuit import Circuit
-from jaxpc.circuit.inputs import Inputs, product_table
+from jaxpc.circuit.inputs import product_table
 from jaxpc.circuit.weights import is_traced
 from jaxpc.engine.calls import query
-from jaxpc.engine.descend import UNUSED, Choices, map_draws
+from jaxpc.engine.descend import draw_units
+from jaxpc.inference.assignments import chosen_units
 from jaxpc.inference.operands import Overlap, scored_rows
 from jaxpc.util.logspace import log_softmax, logsumexp
 
@@ -126,23 +127,11 @@ def _log_mean(logs: Float[Array, "chain variable value"], valid: np.ndarray) -> 
 
 def _draw_leaves(key: PRNGKeyArray, circuit: Circuit, scores: Array, valid: np.ndarray) -> Array:
     """An entry of `Leaves`, from one derivation under each row of scores."""
-
-    def read(circuit: Circuit, _: PRNGKeyArray, choices: Choices) -> Array:
-        tables = jnp.zeros((circuit.num_vars, *choices.shape, valid.shape[1]), scores.dtype)
-        for inputs, units in choices.units:
-            if inputs.is_finite(circuit):
-                columns, own = _chosen_leaves(circuit, inputs, units)
-                tables = tables.at[columns, ..., : own.shape[-1]].add(own.astype(scores.dtype))
-        return jnp.moveaxis(tables, 0, 2)
-
-    return map_draws(key, circuit, scored_rows(circuit, scores), 1, read)[1][:, 0]
-
-
-def _chosen_leaves(circuit: Circuit, inputs: Inputs, units: Array) -> tuple[np.ndarray, Array]:
-    """The inputs' columns, and `[column, row, draw, value]` leaves: 0 where none is chosen."""
-    columns, column = np.unique(inputs.column, return_inverse=True)
-    numbers = jnp.where(units == UNUSED, UNUSED, inputs.which[:, None, None])
-    which, unit = (jax.ops.segment_max(each, column, len(columns)) for each in (numbers, units))
-    chosen = inputs.bank_units(jnp.maximum(which, 0), jnp.maximum(unit, 0))
-    logs = log_softmax(product_table(circuit, inputs.banks, chosen))
-    return columns, jnp.where(unit[..., None] == UNUSED, 0, logs + float(np.log(logs.shape[-1])))
+    choices = draw_units(key, circuit, scored_rows(circuit, scores), 1)[1]
+    tables = jnp.zeros((len(scores), *valid.shape), scores.dtype)
+    for inputs, columns, used, units in chosen_units(circuit, choices):
+        if inputs.is_finite(circuit):
+            logs = log_softmax(product_table(circuit, inputs.banks, units)).astype(scores.dtype)
+            own = jnp.where(used[..., None], logs + float(np.log(logs.shape[-1])), 0)
+            tables = tables.at[:, columns, : own.shape[-1]].add(own[:, 0])
+    return tables

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpc.circuit.circuit import Circuit
-from jaxpc.circuit.signed_banks import has_signs
+from jaxpc.circuit.signed_banks import has_signs, refuse_signs
 from jaxpc.engine.rows import Rows
-from jaxpc.engine.signed import require_plain_lengths
+from jaxpc.errors import StructureError
 from jaxpc.inference.evidence import Evidence
 from jaxpc.inference.parts import require_sequences
 
@@ -34,3 +34,14 @@ def answer(
     if rows.lengths is not None:
         require_sequences(circuit, rows.lengths)
     return ask(circuit, rows, *static)
+
+
+def require_plain_lengths(rows: Rows) -> None:
+    """Raises on what a circuit with signed weights cannot take."""
+    if rows.states:
+        refuse_signs("A score for latent states")
+    if rows.lengths is not None:
+        raise StructureError(
+            "A circuit with signed weights takes no rows of unequal length. Pad them, and mask the "
+            "padding with `observed`."
+        )

@@ -3,21 +3,27 @@
 import functools
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, Real
 
 from jaxpc.circuit.circuit import Circuit, widened
-from jaxpc.circuit.inputs import Inputs, bank_tables, product_distribution
+from jaxpc.circuit.inputs import (
+    Inputs,
+    bank_tables,
+    input_groups,
+    product_distribution,
+    unit_starts,
+)
 from jaxpc.circuit.properties import require_deterministic
 from jaxpc.circuit.signed_banks import has_signs, require_no_signs
 from jaxpc.engine.batches import over_row_shards
 from jaxpc.engine.calls import query
-from jaxpc.engine.descend import UNUSED, Choices, map_best, map_draws
+from jaxpc.engine.descend import Choices, best_units, draw_units
 from jaxpc.engine.rows import Rows
 from jaxpc.inference.asking import answer
 from jaxpc.inference.evidence import evidence, require_counts_fit, require_possible, value_dtype
@@ -103,7 +109,9 @@ def draw_assignments(
         values, drawn, kept = signed_draws(key, circuit, rows, draws)
         possible = kept.T[..., None]
     else:
-        values, drawn = map_draws(key, *planned(circuit, rows), draws, leaf_values)
+        (own, scored_rows), keys = planned(circuit, rows), jax.random.split(key)
+        values, choices = draw_units(keys[0], own, scored_rows, draws)
+        drawn = _leaf_values(own, rows.scores, choices, keys[1])
         possible = values[:, None] > -jnp.inf
     drawn = completed(drawn.swapaxes(0, 1), *rows[:2], possible)
     return values, drawn.swapaxes(0, 1)
@@ -189,59 +197,47 @@ def approximate_mode(
 @over_row_shards
 def best_assignments(circuit: Circuit, rows: Rows) -> tuple[Array, Array]:
     circuit, rows = jax.lax.stop_gradient((circuit, rows))
-    values, best = map_best(*planned(circuit, rows), True, _best_values)
+    circuit, rows = planned(circuit, rows)
+    values, choices = best_units(circuit, rows, over_values=True)
+    best = _leaf_values(circuit, rows.scores, choices, None)
     return values, completed(best[:, 0], *rows[:2], values[:, None] > -jnp.inf)
 
 
-def by_column(
-    circuit: Circuit,
-    choices: Choices,
-    read: Callable[
-        [int, Inputs, Int[Array, "column row draw"], Int[Array, "column row draw"]], Array
-    ],
-    dtype: np.dtype,
-) -> Array:
-    """`[row, draw, variable]`: `read(group, inputs, block, unit)` at the unit in use."""
-    result = jnp.zeros((circuit.num_vars, *choices.shape), dtype)
-    for group, (inputs, units) in enumerate(choices.units):
-        columns, column = np.unique(inputs.column, return_inverse=True)
-        blocks = jnp.where(
-            units == UNUSED, UNUSED, np.arange(len(units), dtype=np.int32)[:, None, None]
-        )
-        block, unit = (
-            jax.ops.segment_max(each, column, len(columns), indices_are_sorted=True)
-            for each in (blocks, units)
-        )
-        values = read(group, inputs, jnp.maximum(block, 0), jnp.maximum(unit, 0)).astype(dtype)
-        result = result.at[columns].set(jnp.where(unit == UNUSED, result[columns], values))
-    return jnp.moveaxis(result, 0, -1)
+def chosen_units(
+    circuit: Circuit, choices: Choices
+) -> Iterator[tuple[Inputs, np.ndarray, Bool[Array, "row draw column"], list[Array]]]:
+    """For each group of inputs: its columns, where it is used, and each of its banks' units."""
+    groups = input_groups(circuit)
+    for inputs, start in zip(groups, unit_starts(groups), strict=False):
+        columns = np.unique(inputs.column)
+        own = (choices if len(columns) == circuit.num_vars else choices[..., columns]) - start
+        used = (own >= 0) & (own < len(inputs.which) * inputs.width)
+        block, unit = jnp.divmod(jnp.where(used, own, 0), inputs.width)
+        yield inputs, columns, used, inputs.bank_units(jnp.asarray(inputs.which)[block], unit)
 
 
-def _best_values(circuit: Circuit, choices: Choices) -> Array:
-    return leaf_values(circuit, None, choices)
-
-
-def leaf_values(circuit: Circuit, key: PRNGKeyArray | None, choices: Choices) -> Array:
-    """`[row, draw, variable]`, drawn from the chosen units, or with no key their modes."""
-    circuit = widened(circuit)
-
-    def read(group: int, inputs: Inputs, block: Array, unit: Array) -> Array:
-        units = inputs.bank_units(jnp.asarray(inputs.which)[block], unit)
+def _leaf_values(
+    circuit: Circuit, scores: Array | None, choices: Choices, key: PRNGKeyArray | None
+) -> Real[Array, "row draw variable"]:
+    """Values drawn from the chosen units, or with no key their modes."""
+    circuit, found = widened(circuit), jnp.zeros(choices.shape, value_dtype(circuit))
+    for group, (inputs, columns, used, units) in enumerate(chosen_units(circuit, choices)):
         own_key = None if key is None else jax.random.fold_in(key, group)
         if inputs.is_finite(circuit):
             tables = bank_tables(circuit, inputs.banks)
-            if choices.scores is not None:
+            if scores is not None:
                 # A row's scores for a variable are one more table, with a unit for each pair.
-                columns, count = np.unique(inputs.column)[:, None, None], circuit.num_vars
-                own = columns + count * np.arange(choices.shape[0], dtype=np.int32)[None, :, None]
-                scores = choices.scores[..., : tables[0].shape[1]].astype(tables[0].dtype)
-                tables.append(scores.reshape(-1, scores.shape[2]))
-                units.append(jnp.broadcast_to(own.astype(np.int32), unit.shape))
-            return _finite_values(tables, units, own_key)
-        leaf = product_distribution(circuit, inputs.banks, units)[0]
-        return leaf.mode() if own_key is None else leaf.sample(own_key)
-
-    return by_column(circuit, choices, read, value_dtype(circuit))
+                own = scores[:, columns, : tables[0].shape[1]].astype(tables[0].dtype)
+                tables.append(own.reshape(-1, own.shape[2]))
+                pairs = jnp.arange(len(tables[-1]), dtype=jnp.int32).reshape(len(own), 1, -1)
+                units.append(jnp.broadcast_to(pairs, used.shape))
+            values = _finite_values(tables, units, own_key)
+        else:
+            leaf = product_distribution(circuit, inputs.banks, units)[0]
+            values = leaf.mode() if own_key is None else leaf.sample(own_key)
+        at = slice(None) if len(columns) == circuit.num_vars else columns
+        found = found.at[..., at].set(jnp.where(used, values.astype(found.dtype), found[..., at]))
+    return found
 
 
 def _finite_values(tables: list[Array], units: list[Array], key: PRNGKeyArray | None) -> Array:

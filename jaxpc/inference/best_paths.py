@@ -17,7 +17,7 @@ from jaxpc.circuit.leaves import Identity
 from jaxpc.circuit.network import FIRST_LATENT, network
 from jaxpc.circuit.properties import is_deterministic
 from jaxpc.engine.batches import over_row_shards
-from jaxpc.engine.best_few import map_best_few, ranking_bytes
+from jaxpc.engine.best_few import best_few_units, ranking_bytes
 from jaxpc.engine.calls import query
 from jaxpc.engine.feeds import log_offset
 from jaxpc.engine.rows import Rows
@@ -28,7 +28,7 @@ from jaxpc.inference.components import with_summed_components
 from jaxpc.inference.evidence import evidence, require_possible
 from jaxpc.inference.parts import Part, Parts, Piece, row_masses
 from jaxpc.inference.scores import scored
-from jaxpc.inference.states import chosen_states, joining_variables, piece_values, share
+from jaxpc.inference.states import chosen_states, joining_variables, piece_values
 from jaxpc.transforms.normalize import require_nonzero
 from jaxpc.util.arrays import stack_padded
 from jaxpc.util.budget import MAX_BYTES, Budget
@@ -128,9 +128,8 @@ def _best_few(
 def _of_part(part: Part, pieces: list[Piece], k: int) -> tuple[Paths, Logs]:
     found = []
     for piece in (piece for piece in pieces if piece.states):
-        read = functools.partial(chosen_states, piece.states)
-        logs, states = map_best_few(piece.circuit, with_summed_components(piece).rows, k, read)
-        paths = share(piece, states, len(part.base)).swapaxes(1, 2)
+        logs, choices = best_few_units(piece.circuit, with_summed_components(piece).rows, k)
+        paths = chosen_states(piece, choices, len(part.base)).swapaxes(1, 2)
         found.append((paths, logs[:, None] + log_offset(piece.circuit)))
     paths, logs = functools.reduce(_best_pairs, found)
     for piece in (piece for piece in pieces if not piece.states):

@@ -1,9 +1,9 @@
 """Latent posteriors of a product in which two operands' latents never meet in one layer.
 
-The latents of all operands but one are kept as variables, and fixed to each state in turn.
+In all operands but one, a *selector* table on each leaf's latent fixes it to each state in turn.
 """
 
-import math
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,23 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpc.circuit.build import shift_banks
-from jaxpc.circuit.graph import Graph
-from jaxpc.circuit.network import network, renamed
+from jaxpc.circuit.circuit import Circuit, float_dtype
+from jaxpc.circuit.graph import Factor, Graph
+from jaxpc.circuit.weights import Weights
 from jaxpc.engine.compile.price import price
-from jaxpc.engine.rows import Rows
 from jaxpc.errors import TooLargeError
 from jaxpc.inference.parts import Part, Parts, Piece
 from jaxpc.inference.state_numbers import unit_states
 from jaxpc.inference.states import piece_posteriors
-from jaxpc.structure.vtree import Vtree
 from jaxpc.transforms.building.banks import Banks
-from jaxpc.transforms.building.construct import construct_product
-from jaxpc.transforms.building.placement import on_vtree
-from jaxpc.util.budget import Budget, format_count
+from jaxpc.util.arrays import left_aligned
+from jaxpc.util.budget import format_count
 from jaxpc.util.logspace import log_softmax, logsumexp
 
 # For one row: about an hour on a laptop.
 _MOST_FLOPS = 10**14
+# For each number of states, a weight bank with a page for each of the circuit's variables.
+Selectors = dict[int, int]
 
 
 def coupled_posteriors(parts: Parts, part: Part) -> tuple[Array, Array, np.ndarray] | None:
@@ -35,7 +35,7 @@ def coupled_posteriors(parts: Parts, part: Part) -> tuple[Array, Array, np.ndarr
 
     It is None where the product with every leaf at its variable is cheaper.
     """
-    circuit, leaves, first = parts.circuit, parts.banks.leaves, int(parts.circuit.variables[-1]) + 1
+    circuit, leaves = parts.circuit, parts.banks.leaves
     # With banks of its own, one operand of a power can be pinned and the others not.
     graphs = [shift_banks(g, 0, 0, i * len(leaves)) for i, g in enumerate(part.graphs)]
     parts.banks = Banks(parts.banks.weights, leaves * len(graphs))
@@ -43,13 +43,9 @@ def coupled_posteriors(parts: Parts, part: Part) -> tuple[Array, Array, np.ndarr
     pinned = [i for i in counted if not _has_named_latents(graphs[i], parts.banks)] or counted[-1:]
     fixed, numbers = [], np.zeros((circuit.num_vars, 1), int)
     for i in (i for i in counted if i not in pinned):
-        own = np.searchsorted(circuit.variables, graphs[i].variables)
-        graphs[i], kept, size = _keep_latents(graphs[i], first, parts.banks)
-        columns = np.full(circuit.num_vars, -1)
-        columns[own] = kept - circuit.variables[-1] - 1 + circuit.num_vars
-        fixed.append((columns, size))
-        numbers = _outer_sum(numbers, part.strides[i][:, None] * np.arange(size))
-        first = int(kept.max()) + 1
+        graphs[i], selectors = _with_selectors(graphs[i], circuit, parts.banks)
+        fixed.append((selectors, np.isin(circuit.variables, graphs[i].variables)))
+        numbers = _outer_sum(numbers, part.strides[i][:, None] * np.arange(max(selectors)))
     order = pinned + [i for i in range(len(graphs)) if i not in pinned]
     graph = parts.multiplied([graphs[i] for i in order], [graphs[i] for i in pinned])
     flops = price(graph).flops * (numbers.size if fixed else 1)
@@ -61,44 +57,39 @@ def coupled_posteriors(parts: Parts, part: Part) -> tuple[Array, Array, np.ndarr
             f"{format_count(3 * flops)} flops for each row. Complete rows cost only what the "
             "operands do: fill in the gaps with `sample`, and average."
         )
-    more = len(graph.variables) - circuit.num_vars
-    strides = [np.pad(part.strides[i] * (i in pinned), (0, more)) for i in order]
+    strides = [part.strides[i] * (i in pinned) for i in order]
     states = unit_states(graph, [graphs[i] for i in order], parts.banks.leaves, strides)
-
-    def widen(each: Array) -> Array:
-        return jnp.pad(each, [(0, more * (axis == 1)) for axis in range(each.ndim)])
-
-    rows, every = jax.tree.map(widen, parts.rows), np.arange(len(graph.variables))
-    piece = Piece(parts.over([graph]), rows, every, states, 1 + 0 * every)
+    every = np.arange(circuit.num_vars)
+    piece = Piece(parts.over([graph]), parts.rows, every, states, 1 + 0 * every)
     values, joint = _by_states(piece, fixed) if fixed else piece_posteriors(piece)
-    width = joint.shape[2] // numbers.shape[1]
-    return values, joint[:, : circuit.num_vars], _outer_sum(numbers, np.arange(width)[None])
+    return values, joint, _outer_sum(numbers, np.arange(joint.shape[2] // numbers.shape[1])[None])
 
 
-def _by_states(piece: Piece, fixed: list[tuple[np.ndarray, int]]) -> tuple[Array, Array]:
-    """One pass for each variable, with a row for each of the data's and each tuple of states."""
-    columns, sizes = zip(*fixed, strict=True)
-    count, tuples = len(piece.rows.x), math.prod(sizes)
-    rows: Rows = jax.tree.map(lambda each: jnp.repeat(each, tuples, 0), piece.rows)
-    states = np.tile(np.indices(sizes, np.int32).reshape(len(sizes), tuples), count)
+def _by_states(piece: Piece, fixed: list[tuple[Selectors, np.ndarray]]) -> tuple[Array, Array]:
+    """One pass for each variable and tuple of states. `fixed` also says who has each variable."""
+    circuit, count = piece.circuit, len(piece.rows.x)
+    cases = np.indices((circuit.num_vars, *(max(each) for each, _ in fixed)), np.int32)
 
-    def of_variable(given: tuple[Array, Array]) -> tuple[Array, Array]:
-        variable, latents = given
-        x, observed, possible = rows.x, rows.observed, jnp.ones(len(rows.x), bool)
-        for column, state in zip(latents, states, strict=True):
-            here = (jnp.arange(x.shape[1], dtype=jnp.int32) == column)[None]
-            x, observed = jnp.where(here, state[:, None].astype(x.dtype), x), here | observed
+    def given(case: Array) -> tuple[Array, Array]:
+        (column, *states), weights, possible = jnp.unstack(case), list(circuit.weights), True
+        for (selectors, has), state in zip(fixed, states, strict=True):
             # An operand that lacks the variable is in its state 0.
-            possible &= (column >= 0) | (state == 0)
-        own = piece._replace(rows=rows._replace(x=x, observed=observed))
-        values, tables = piece_posteriors(own)
-        values = jnp.where(possible, values, -jnp.inf).reshape(count, tuples)
-        joint = jnp.exp(log_softmax(values)).reshape(-1, 1) * tables[:, variable]
-        return logsumexp(values, 1), joint.reshape(count, -1)
+            possible &= jnp.asarray(has)[column] | (state == 0)  # type: ignore[assignment]
+            for size, bank in selectors.items():
+                only = jnp.where(state == np.arange(size, dtype=np.int32), 0, -jnp.inf)
+                weights[bank] = Weights(
+                    weights[bank].log_weights().at[column].set(only), normalized=False
+                )
+        own = Circuit(tuple(weights), circuit.leaves, circuit.structure)
+        values, tables = piece_posteriors(piece._replace(circuit=own))
+        return jnp.where(possible, values, -jnp.inf), tables[:, column]
 
-    each = np.arange(len(columns[0]), dtype=np.int32), np.stack(columns, 1).astype(np.int32)
-    values, joint = jax.lax.map(of_variable, each)
-    return values[0], joint.swapaxes(0, 1)
+    values, tables = jax.lax.map(given, cases.reshape(len(cases), -1).T)
+    values = values.T.reshape(count, circuit.num_vars, -1)
+    joint = jnp.exp(log_softmax(values))[..., None] * tables.swapaxes(0, 1).reshape(
+        *values.shape, -1
+    )
+    return logsumexp(values[:, 0], 1), joint.reshape(count, circuit.num_vars, -1)
 
 
 def _plain_is_cheaper(parts: Parts, part: Part, flops: int) -> bool:
@@ -115,27 +106,22 @@ def _has_named_latents(graph: Graph, banks: Banks) -> bool:
     return dense and axes <= {(), (1,)} and not banks.has_identities(graph)
 
 
-def _keep_latents(graph: Graph, first: int, banks: Banks) -> tuple[Graph, np.ndarray, int]:
-    """The graph with its leaves' latents as variables; each leaf's; and their most states."""
-    net = network(graph, banks.leaves)
-    leaves = np.argsort(net.variable)[-len(graph.variables) :]
-    latents, owner, which = np.unique(net.indices[leaves, 0], True, True)
-    new, sizes, nodes = (
-        first + np.arange(len(latents)),
-        *(a[leaves[owner]] for a in (net.sizes[:, 0], net.node)),
+def _with_selectors(graph: Graph, circuit: Circuit, banks: Banks) -> tuple[Graph, Selectors]:
+    """The graph with a table of ones on each leaf's latent. Their banks are added."""
+    selectors: Selectors = {}
+    for size in sorted({each.count(each.left) for each in graph.patterns if each.leaves}):
+        selectors[size] = len(banks.weights)
+        logs = jnp.zeros((circuit.num_vars, size), float_dtype(circuit))
+        banks.weights.append(Weights(logs, normalized=False))
+    patterns = tuple(
+        p._replace(tables=(*p.tables, Factor(selectors[p.count(p.left)], p.left)))
+        if p.leaves
+        else p
+        for p in graph.patterns
     )
-    net = renamed(net, latents, new).with_variables(new, sizes, nodes)
-    # Each new variable joins its leaf, directly above it.
-    joined = np.column_stack([new, 0 * new - 1]).ravel()
-    vtree = Vtree.from_postorder(np.insert(graph.variable, np.repeat(nodes + 1, 2), joined))
-    old = np.arange(graph.num_regions)
-    placement = on_vtree(old + 2 * np.searchsorted(np.sort(nodes), old), vtree)
-    budget = Budget(math.inf, "Planning")
-    return (
-        construct_product([(net, placement)], banks, budget, budget),
-        new[which],
-        int(sizes.max()),
-    )
+    page = np.where(graph.variable < 0, -1, np.searchsorted(circuit.variables, graph.variable))
+    pages = left_aligned(np.column_stack([graph.layer_pages, page]))
+    return dataclasses.replace(graph, patterns=patterns, layer_pages=pages), selectors
 
 
 def _outer_sum(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxpc.circuit.circuit import Circuit
 from jaxpc.engine.batches import over_row_shards
 from jaxpc.engine.calls import query
-from jaxpc.engine.descend import Choices, map_best, map_draws
+from jaxpc.engine.descend import best_units, draw_units
 from jaxpc.engine.evaluate import log_values
 from jaxpc.engine.feeds import log_offset
 from jaxpc.engine.rows import Rows
@@ -29,7 +29,6 @@ from jaxpc.inference.states import (
     joining_variables,
     piece_posteriors,
     piece_values,
-    share,
 )
 from jaxpc.transforms.building.banks import has_copies
 from jaxpc.util.draws import draw_category
@@ -238,10 +237,9 @@ def _placed(joint: Array, states: np.ndarray, width: int) -> Array:
 @over_row_shards
 def _path(circuit: Circuit, rows: Rows, joining: tuple[int, ...]) -> tuple[Array, Array]:
     def best(piece: Piece) -> tuple[Array, Array]:
-        read = functools.partial(chosen_states, piece.states)
-        return map_best(piece.circuit, with_summed_components(piece).rows, False, read)
+        return best_units(piece.circuit, with_summed_components(piece).rows)
 
-    values, paths = _each_part(circuit, rows, joining, best)
+    values, paths = _each_part(circuit, rows, joining, 1, best)
     best_path = jnp.take_along_axis(paths[:, :, 0], values.argmax(0)[None, :, None], 0)[0]
     return values.max(0), jnp.where(values.max(0)[:, None] > -jnp.inf, best_path, -1)
 
@@ -259,16 +257,12 @@ def _draw_paths(
         paths = _draw_paths(circuit, Rows(x.reshape(-1, x.shape[2])), 1, False, key=next(keys))[1]
         return values, paths.reshape(x.shape)
 
-    def drawn(piece: Piece) -> tuple[Array, Array]:
-        def read(circuit: Circuit, _: PRNGKeyArray, choices: Choices) -> Array:
-            return chosen_states(piece.states, circuit, choices)
-
+    def drawn(piece: Piece) -> tuple[Array, Array | None]:
         if not piece.states:
-            nothing = jnp.zeros((len(rows.x), draws, len(piece.columns)), jnp.int32)
-            return log_values(piece.circuit, piece.rows), nothing
-        return map_draws(next(keys), piece.circuit, piece.rows, draws, read)
+            return log_values(piece.circuit, piece.rows), None
+        return draw_units(next(keys), piece.circuit, piece.rows, draws)
 
-    values, paths = _each_part(circuit, rows, circuit.variables.tolist() * joined, drawn)
+    values, paths = _each_part(circuit, rows, circuit.variables.tolist() * joined, draws, drawn)
     if len(values) > 1:
         logs = jnp.broadcast_to(values.T[:, None], (len(rows.x), draws, len(values)))
         paths = jnp.take_along_axis(paths, draw_category(next(keys), logs)[None, ..., None], 0)
@@ -277,16 +271,21 @@ def _draw_paths(
 
 
 def _each_part(
-    circuit: Circuit, rows: Rows, joining: Sequence[int], choose: Callable[[Piece], tuple]
+    circuit: Circuit,
+    rows: Rows,
+    joining: Sequence[int],
+    draws: int,
+    choose: Callable[[Piece], tuple],
 ) -> tuple[Float[Array, "part row"], Int[Array, "part row draw variable"]]:
-    """Each part's log values and states, from those that `choose` gives for its pieces."""
+    """Each part's log values and states, from the derivations that `choose` finds in its pieces."""
     parts, found = Parts(*jax.lax.stop_gradient((circuit, rows))), []
     for part in parts.parts:
-        total, path = jnp.array(0.0), part.base.astype(np.int32)[None, None]
+        total, path = jnp.array(0.0), jnp.asarray(part.base, np.int32)
+        path = jnp.broadcast_to(path, (len(rows.x), draws, circuit.num_vars))
         for piece in parts.pieces(part, joining):
-            values, states = choose(piece)
+            values, choices = choose(piece)
             total += values + log_offset(piece.circuit)
-            path = path + share(piece, states, circuit.num_vars)
+            path += chosen_states(piece, choices, circuit.num_vars) if piece.states else 0
         found.append((total, path))
     values, paths = map(jnp.stack, zip(*found, strict=True))
     return values, paths

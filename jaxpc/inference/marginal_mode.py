@@ -11,15 +11,18 @@ from jaxtyping import Array, ArrayLike, Int
 
 from jaxpc.circuit.circuit import Circuit, require_circuit
 from jaxpc.circuit.columns import variable_numbers
+from jaxpc.circuit.inputs import input_groups, unit_starts
 from jaxpc.circuit.properties import is_deterministic
 from jaxpc.circuit.signed_banks import require_no_signs
 from jaxpc.circuit.weights import is_readable
+from jaxpc.engine.batches import over_row_shards
+from jaxpc.engine.calls import query
+from jaxpc.engine.descend import best_units
 from jaxpc.engine.rows import Rows
 from jaxpc.errors import StructureError
 from jaxpc.inference.asking import answer
 from jaxpc.inference.assignments import best_assignments
 from jaxpc.inference.evidence import Evidence, as_evidence, evidence, require_possible
-from jaxpc.inference.open_maxima import Variables, maximize_open
 from jaxpc.inference.reading import Layout, read
 from jaxpc.inference.scores import scored
 from jaxpc.transforms.normalize import require_nonzero
@@ -32,6 +35,8 @@ from jaxpc.transforms.planning.variables_last import (
     price_parts,
 )
 from jaxpc.util.budget import MAX_BYTES, refusal
+
+Variables = tuple[int, ...]
 
 
 def marginal_mode(
@@ -100,11 +105,23 @@ def marginal_mode(
             )
         found: Any = _plan(circuit, asked, known, max_bytes)
         _require_room(found.plan, max_bytes)
-        return maximize_open(found.of(circuit), rows, asked, found.last)
+        return _best_values(found.of(circuit), rows, asked)
 
     values, best = answer(ask, circuit, given)
     require_possible(values, given, "maximise")
     return given.unflatten(best)
+
+
+@query(2)
+@over_row_shards
+def _best_values(opened: Circuit, rows: Rows, asked: Variables) -> tuple[Array, Array]:
+    """An open variable's value is the last axis of its leaf's block."""
+    values, choices = best_units(opened, rows, over_latents=False)
+    columns, starts = np.searchsorted(opened.variables, asked), unit_starts(input_groups(opened))
+    own, firsts = choices[:, 0, columns], jnp.asarray(starts, jnp.int32)
+    own -= firsts[jnp.searchsorted(firsts, own, "right", method="compare_all") - 1]
+    best = own % opened.categories[None, columns].astype(np.int32)
+    return values, jnp.where(values[:, None] > -jnp.inf, best, -1)
 
 
 def _require_room(plan: Plan, max_bytes: float) -> None:

@@ -11,16 +11,16 @@ from jaxpc.circuit.circuit import Circuit, float_dtype, widened
 from jaxpc.circuit.columns import variable_numbers
 from jaxpc.circuit.inputs import Inputs, product_distribution, product_table
 from jaxpc.circuit.signed_banks import has_signs
-from jaxpc.engine.batches import over_row_shards
+from jaxpc.engine.batches import map_chunks, over_row_shards
 from jaxpc.engine.calls import query
-from jaxpc.engine.evaluate import Flows, map_flows
+from jaxpc.engine.flows import Flows
 from jaxpc.engine.rows import Rows
 from jaxpc.errors import StructureError
 from jaxpc.inference.asking import answer
 from jaxpc.inference.evidence import evidence, require_possible
 from jaxpc.inference.parts import planned, planned_values
 from jaxpc.inference.scores import scored
-from jaxpc.inference.signed_posteriors import map_signed_flows, signed_marginals
+from jaxpc.inference.signed_posteriors import SignedFlows, signed_marginals
 from jaxpc.util.logspace import log_softmax
 
 
@@ -123,17 +123,18 @@ def _marginals(circuit: Circuit, rows: Rows) -> tuple[Array, Array]:
         )
         return values, pullback(jnp.where(values > -jnp.inf, jnp.ones_like(values), 0))[0]
     (circuit, rows), width = planned(circuit, rows), circuit.categories.max()
-    x, observed = rows[:2]
+    (x, observed), flows = rows[:2], Flows(circuit, rows)
 
-    def summarize(count: int, flows: Flows) -> Array:
-        tables = jnp.zeros((circuit.num_vars, count, width), float_dtype(circuit))
-        for inputs, flow in flows:
+    def one_chunk(rows: Rows) -> tuple[Array, Array]:
+        values, found = flows(rows)
+        tables = jnp.zeros((circuit.num_vars, len(values), width), float_dtype(circuit))
+        for inputs, flow in zip(flows.inputs, found, strict=True):
             if inputs.is_finite(circuit):
                 columns, mixed = _mix(inputs, flow, _unit_tables(circuit, inputs))
                 tables = tables.at[columns, :, : mixed.shape[2]].add(mixed)
-        return tables.swapaxes(0, 1)
+        return values, tables.swapaxes(0, 1)
 
-    values, tables = map_flows(circuit, rows, summarize)
+    values, tables = map_chunks(one_chunk, flows.chunk_size, rows)
     seen = (
         jax.nn.one_hot(x.astype(jnp.int32), width, dtype=bool) & (values > -jnp.inf)[:, None, None]
     )
@@ -161,19 +162,34 @@ def _mix(inputs: Inputs, flow: Array, tables: Array) -> tuple[np.ndarray, Array]
 @query()
 @over_row_shards
 def _moments(circuit: Circuit, rows: Rows) -> tuple[Array, Array, Array]:
-    signed = has_signs(circuit)
-    by_tables = rows.scores is not None or (signed and circuit.categories.any())
-    tables = _marginals(circuit, rows)[1] if by_tables else None
-    circuit, rows = planned(widened(circuit), rows)
-    (x, observed), dtype = rows[:2], float_dtype(circuit)
+    signed, finite = has_signs(circuit), circuit.categories > 0
+    x, observed, dtype = *rows[:2], float_dtype(circuit)
+    if not (signed and finite.all()):
+        values, mean, variance = _mixed_moments(*planned(widened(circuit), rows))
+    if rows.scores is not None or (signed and finite.any()):
+        # Scores change a finite unit's moments from row to row, and a signed unit has none.
+        values, tables = _marginals(circuit, rows)
+        own = _table_moments(tables)
+        others = own if finite.all() else (mean, variance)
+        mean, variance = (jnp.where(finite[None], *both) for both in zip(own, others, strict=True))
+    seen, possible = True if observed is None else observed, (values > -jnp.inf)[:, None]
+    mean, variance = jnp.where(seen, x.astype(dtype), mean), jnp.where(seen, 0, variance)
+    variance = jnp.maximum(variance, 0) if signed else variance
+    return values, jnp.where(possible, mean, jnp.nan), jnp.where(possible, variance, jnp.nan)
 
-    def summarize(count: int, flows: Flows) -> tuple[Array, Array]:
-        units = [_unit_moments(circuit, inputs) for inputs, _ in flows]
+
+def _mixed_moments(circuit: Circuit, rows: Rows) -> tuple[Array, Array, Array]:
+    """The log values, and the moments of each variable's mixture of units."""
+    flows = SignedFlows(circuit, len(rows.x)) if has_signs(circuit) else Flows(circuit, rows)
+    units = [_unit_moments(circuit, inputs) for inputs in flows.inputs]
+
+    def one_chunk(rows: Rows) -> tuple[Array, Array, Array]:
+        values, found = flows(rows)
 
         def average(term: Callable[..., Array | int]) -> Array:
-            total = jnp.zeros((circuit.num_vars, count), dtype)
-            for (inputs, flow), (mean, variance) in zip(flows, units, strict=True):
-                total = total.at[inputs.column].add((flow * term(inputs, mean, variance)).sum(2))
+            total = jnp.zeros((circuit.num_vars, len(values)), float_dtype(circuit))
+            for inputs, flow, own in zip(flows.inputs, found, units, strict=True):
+                total = total.at[inputs.column].add((flow * term(inputs, *own)).sum(2))
             return total
 
         # Flows add to 1 only within rounding, which matters for data far from 0.
@@ -181,17 +197,9 @@ def _moments(circuit: Circuit, rows: Rows) -> tuple[Array, Array, Array]:
         mass = jnp.where(mass > 0, mass, 1)
         center = average(lambda _, mean, variance: mean) / mass
         spread = average(lambda own, mean, var: var + (mean - center[own.column, :, None]) ** 2)
-        return center.T, (spread / mass).T
+        return values, center.T, (spread / mass).T
 
-    values, (mean, variance) = (map_signed_flows if signed else map_flows)(circuit, rows, summarize)
-    if tables is not None:
-        # Scores change a finite unit's moments from row to row, and a signed unit has none.
-        finite, own = (circuit.categories > 0)[None], _table_moments(tables)
-        mean, variance = jnp.where(finite, own[0], mean), jnp.where(finite, own[1], variance)
-    seen, possible = True if observed is None else observed, (values > -jnp.inf)[:, None]
-    mean, variance = jnp.where(seen, x.astype(dtype), mean), jnp.where(seen, 0, variance)
-    variance = jnp.maximum(variance, 0) if signed else variance
-    return values, jnp.where(possible, mean, jnp.nan), jnp.where(possible, variance, jnp.nan)
+    return map_chunks(one_chunk, flows.chunk_size, rows)
 
 
 def _unit_moments(circuit: Circuit, inputs: Inputs) -> tuple[Array, Array]:

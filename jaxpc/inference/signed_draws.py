@@ -4,6 +4,8 @@ Terms that can be negative are no mixture to choose from. Each variable is drawn
 exact distribution given those before it, which takes one pass up and one down.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,8 @@ from jaxpc.circuit.leaves import FiniteLeaf, Gaussian
 from jaxpc.circuit.weights import is_readable
 from jaxpc.engine.batches import map_chunks
 from jaxpc.engine.rows import Rows
-from jaxpc.engine.semirings.wide import Wide, concatenate, wide_contract
+from jaxpc.engine.semirings.contract import Tensor
+from jaxpc.engine.semirings.wide import Wide, concatenate
 from jaxpc.errors import StructureError
 from jaxpc.inference.evidence import value_dtype
 from jaxpc.inference.signed_posteriors import Outsides, signed_flows
@@ -105,12 +108,12 @@ def _value_weights(outsides: Outsides, inputs: Inputs, which: Array, outside: Wi
     """`[1, row, value]`: what these blocks add to the weight of each value of their variable."""
     feeder = outsides.feeder
     tensors, units = feeder.factors(inputs, jnp.asarray(inputs.pages)[which])
-    tensors.append((outside.reshape(*outside.shape[:2], *inputs.sizes), ("block", "row", *units)))
-    weights, values = wide_contract(tensors, ("row", "value")), feeder.circuit.categories.max()
+    rest: Any = outside.reshape(*outside.shape[:2], *inputs.sizes)
+    tensors.append(Tensor(rest, ("block", "row", *units)))
+    weights, values = feeder.contract(tensors, ("row", "value")), feeder.circuit.categories.max()
     own = np.arange(values, dtype=np.int32)
-    return weights[:, np.minimum(own, weights.shape[1] - 1)].where(own[None] < weights.shape[1])[
-        None
-    ]
+    padded = weights[None, :, np.minimum(own, weights.shape[1] - 1)]
+    return padded.where(own[None, None] < weights.shape[1])
 
 
 def _from_gaussians(

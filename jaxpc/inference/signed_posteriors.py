@@ -1,6 +1,5 @@
 """Posteriors of single variables in a circuit that holds a square."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpc.circuit.circuit import Circuit, float_dtype
-from jaxpc.engine.batches import chunk_rows, map_chunks
+from jaxpc.engine.batches import chunk_rows
 from jaxpc.engine.compile.program import lower_circuit
+from jaxpc.engine.derivatives import log_root
 from jaxpc.engine.dispatch import SignedTask
-from jaxpc.engine.evaluate import Flows
+from jaxpc.engine.evaluate import log_values
 from jaxpc.engine.rows import Rows
 from jaxpc.engine.semirings.wide import Wide
-from jaxpc.engine.signed import signed_root, signed_values
 from jaxpc.engine.signed_feeds import SignedFeeder
 from jaxpc.errors import StructureError
 
@@ -23,9 +22,7 @@ def signed_marginals(circuit: Circuit, rows: Rows) -> tuple[Array, Array]:
     """The log values, and each value's posterior: the derivative of those in its score."""
     shape = *rows.x.shape, int(circuit.categories.max())
     scores = jnp.zeros(shape, float_dtype(circuit)) if rows.scores is None else rows.scores
-    values, pullback = jax.vjp(
-        lambda own: signed_values(circuit, rows._replace(scores=own)).log_positive(), scores
-    )
+    values, pullback = jax.vjp(lambda own: log_values(circuit, rows._replace(scores=own)), scores)
     # Cancellation can leave a probability of 0 a rounding error below that.
     tables = jnp.maximum(pullback(jnp.where(values > -jnp.inf, jnp.ones_like(values), 0))[0], 0)
     totals = tables.sum(2, keepdims=True)
@@ -54,7 +51,7 @@ class Outsides:
 
         def log_value(bodies: list[Array]) -> Array:
             own = (Wide(body, u.exponent, u.guide) for body, u in zip(bodies, units, strict=True))
-            root = signed_root(self.task, feeds._replace(inputs=dict(enumerate(own))), codes)
+            root: Any = log_root(self.task, feeds._replace(inputs=dict(enumerate(own))), codes)
             return root.log_positive()
 
         values, pullback = jax.vjp(log_value, [unit.body for unit in units])
@@ -71,18 +68,15 @@ def signed_flows(unit: Wide, outside: Wide) -> Float[Array, "block row unit"]:
     return (unit.body * outside.body).real.reshape(*unit.shape[:2], -1)
 
 
-def map_signed_flows(
-    circuit: Circuit, rows: Rows, summarize: Callable[[int, Flows], Any]
-) -> tuple[Float[Array, " row"], Any]:
-    """As the engine's `map_flows`, for the inputs that are not finite."""
-    if circuit.categories.all():
-        return signed_values(circuit, rows).log_positive(), summarize(len(rows.x), [])
-    outsides = Outsides(circuit, len(rows.x), "`moments` of a real variable")
+class SignedFlows:
+    """As the engine's `Flows`, for the inputs that are not finite."""
 
-    def one_chunk(rows: Rows) -> tuple[Array, Any]:
-        values, *both = outsides(rows)
-        each = zip(outsides.inputs, *both, strict=True)
-        flows = [(own, signed_flows(*pair)) for own, *pair in each if not own.is_finite(circuit)]
-        return values, summarize(len(values), flows)
+    def __init__(self, circuit: Circuit, rows: int) -> None:
+        self.outsides = Outsides(circuit, rows, "`moments` of a real variable")
+        every, self.chunk_size = self.outsides.inputs, self.outsides.chunk_size
+        self.groups = [i for i, each in enumerate(every) if not each.is_finite(circuit)]
+        self.inputs = [every[i] for i in self.groups]
 
-    return map_chunks(one_chunk, outsides.chunk_size, rows)
+    def __call__(self, rows: Rows) -> tuple[Array, list[Array]]:
+        values, units, outsides = self.outsides(rows)
+        return values, [signed_flows(units[i], outsides[i]) for i in self.groups]

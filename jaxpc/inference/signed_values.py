@@ -9,12 +9,12 @@ from jaxpc.circuit.signed import SignedCircuit, unchecked
 from jaxpc.circuit.signed_banks import has_complex_values
 from jaxpc.engine.batches import over_row_shards
 from jaxpc.engine.calls import query
+from jaxpc.engine.evaluate import roots
 from jaxpc.engine.feeds import log_offset
 from jaxpc.engine.rows import Rows
 from jaxpc.engine.semirings.base import LN2
 from jaxpc.engine.semirings.wide import Wide, times
-from jaxpc.engine.signed import require_plain_lengths, signed_mass, signed_values
-from jaxpc.inference.asking import answer
+from jaxpc.inference.asking import answer, require_plain_lengths
 from jaxpc.inference.evidence import Evidence, evidence, require_possible
 from jaxpc.util.logspace import finite_part
 
@@ -60,7 +60,7 @@ def signed_mean(p: Circuit, product: Circuit, given: Evidence) -> Inexact[Array,
 
 def _values(circuit: Circuit, rows: Rows) -> Wide:
     """A real circuit is computed in complex numbers if it holds the square of a complex one."""
-    values = signed_values(circuit, rows)
+    values = roots(circuit, rows, signed=True)
     return values if has_complex_values(circuit) else values.map(jnp.real)
 
 
@@ -71,7 +71,11 @@ def _sign_and_log(circuit: Circuit, rows: Rows) -> tuple[Array, Array]:
     size = abs(jnp.where(values.body == 0, 1, values.body))
     sign = times(values.body, 1 / size) if jnp.iscomplexobj(values.body) else jnp.sign(values.body)
     needs_division = circuit.structure.needs_division
-    shift = -finite_part(signed_mass(circuit).log_abs()) if needs_division else log_offset(circuit)
+    shift = (
+        -finite_part(roots(circuit, None, signed=True).log_abs())
+        if needs_division
+        else log_offset(circuit)
+    )
     return jnp.where(values.body == 0, 0, sign), nan_if_invalid(circuit, values.log_abs() + shift)
 
 

@@ -5,14 +5,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpc.circuit.circuit import Circuit, float_dtype
-from jaxpc.circuit.inputs import Inputs
 from jaxpc.circuit.model import sources
 from jaxpc.circuit.weights import is_readable
+from jaxpc.engine.batches import map_chunks
 from jaxpc.engine.descend import Choices
-from jaxpc.engine.evaluate import Flows, log_values, map_flows
+from jaxpc.engine.evaluate import log_values
 from jaxpc.engine.feeds import log_offset
+from jaxpc.engine.flows import Flows
+from jaxpc.engine.rows import Rows
 from jaxpc.errors import StructureError
-from jaxpc.inference.assignments import by_column
 from jaxpc.inference.evidence import Evidence
 from jaxpc.inference.parts import Piece
 from jaxpc.inference.state_numbers import numbering
@@ -46,41 +47,33 @@ def piece_values(piece: Piece) -> Float[Array, " row"]:
 
 
 def piece_posteriors(piece: Piece) -> tuple[Float[Array, " row"], Float[Array, "row column state"]]:
-    circuit, states = piece.circuit, piece.states
+    circuit, states, flows = piece.circuit, piece.states, Flows(piece.circuit, piece.rows)
     width = 1 + max(int(own.max()) for own in states)
+    places = [own.column[:, None] * width + s for own, s in zip(flows.inputs, states, strict=True)]
+    in_order = np.arange(circuit.num_vars * width).reshape(-1, width)
 
-    def summarize(rows: int, flows: Flows) -> Array:
-        [(inputs, flow), *others] = flows
-        if not others and np.array_equal(
-            inputs.column[:, None] * width + states[0],
-            np.arange(circuit.num_vars * width).reshape(-1, width),
-        ):
-            return flow.swapaxes(0, 1)
-        total = jnp.zeros((circuit.num_vars, width, rows), float_dtype(circuit))
-        for (inputs, flow), state in zip(flows, states, strict=True):
-            total = total.at[inputs.column[:, None], state].add(flow.swapaxes(1, 2))
-        return jnp.moveaxis(total, 2, 0)
+    def one_chunk(rows: Rows) -> tuple[Array, Array]:
+        values, found = flows(rows)
+        if len(found) == 1 and np.array_equal(places[0], in_order):
+            return values, found[0].swapaxes(0, 1)
+        total = jnp.zeros((in_order.size, len(values)), float_dtype(circuit))
+        for place, flow in zip(places, found, strict=True):
+            total = total.at[place].add(flow.swapaxes(1, 2))
+        return values, total.T.reshape(-1, *in_order.shape)
 
-    values, posteriors = map_flows(circuit, piece.rows, summarize)
+    values, posteriors = map_chunks(one_chunk, flows.chunk_size, piece.rows)
     return values + log_offset(circuit), posteriors
 
 
 def chosen_states(
-    states: list[np.ndarray], circuit: Circuit, choices: Choices
-) -> Int[Array, "row draw column"]:
-    """A piece's states in these derivations."""
-
-    def read(group: int, inputs: Inputs, block: Array, unit: Array) -> Array:
-        if not states or (states[group] == np.arange(inputs.width)).all():
-            return unit
-        return jnp.asarray(states[group])[block, unit]
-
-    return by_column(circuit, choices, read, np.dtype("int32"))
-
-
-def share(piece: Piece, states: Int[Array, "row draw column"], variables: int) -> Array:
-    """`[row, draw, variable]`: what a piece's states add to the circuit's."""
-    states = states * (piece.stride * bool(piece.states)).astype(np.int32)[None, None]
+    piece: Piece, choices: Choices, variables: int
+) -> Int[Array, "row draw variable"]:
+    """What the piece's states in these derivations add to those of the whole circuit."""
+    states = np.concatenate([each.ravel() for each in piece.states])
+    width = piece.states[0].shape[1]
+    plain = np.array_equal(states, np.arange(len(states)) % width)
+    own = choices % width if plain else jnp.asarray(states)[choices]
+    own *= piece.stride.astype(np.int32)[None, None]
     if np.array_equal(piece.columns, np.arange(variables)):
-        return states
-    return jnp.zeros((*states.shape[:2], variables), np.int32).at[:, :, piece.columns].add(states)
+        return own
+    return jnp.zeros((*own.shape[:2], variables), np.int32).at[:, :, piece.columns].add(own)

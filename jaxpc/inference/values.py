@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 from jaxpc.circuit.circuit import Circuit, bank_logs, float_dtype, widened
 from jaxpc.circuit.model import Mixture, Square, is_plain_product
 from jaxpc.engine.batches import over_row_shards
+from jaxpc.engine.evaluate import roots
 from jaxpc.engine.feeds import log_offset, multiplies_densities
 from jaxpc.engine.rows import Rows
-from jaxpc.engine.signed import require_plain_lengths, signed_values
+from jaxpc.inference.asking import require_plain_lengths
 from jaxpc.inference.parts import planned_values, row_masses
 from jaxpc.util.logspace import finite_part, logsumexp
 
@@ -39,7 +40,7 @@ def row_values(
     if isinstance(square := circuit.structure.model, Square):
         require_plain_lengths(rows)
         f = square.amplitude.of(widened(circuit))
-        size = signed_values(f, Rows(rows.x), chunk_size, checkpoint).log_abs()
+        size = roots(f, Rows(rows.x), chunk_size, checkpoint, signed=True).log_abs()
         return 2 * (size + log_offset(f)) - log_offset(circuit)
     model = circuit.structure.model if circuit.structure.original is None else None
     if (

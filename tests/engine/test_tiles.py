@@ -17,7 +17,8 @@ from scipy import special, stats
 import jaxpc as pc
 from jaxpc.engine.compile.program import compile_tiles, lower_circuit
 from jaxpc.engine.feeds import Feeder
-from jaxpc.engine.machines.tiled import LinearTiles
+from jaxpc.engine.machines.tiled import TiledMachine
+from jaxpc.engine.semirings.tile_spaces import LinearSpace
 from jaxpc.util.logspace import finite_part, logsumexp
 
 KEY, VARIABLES = jax.random.key(0), 11
@@ -70,10 +71,10 @@ def listed_mass(both):
 
 @jax.jit
 def fast_pass(both):
-    """The linear pass alone: the log mass, whether it reports that lost, and the leaves' flows."""
+    """The linear pass alone: the log mass, and whether it reports that lost."""
     lowered = lower_circuit(product := pc.multiply(*both))
     feeds, _ = Feeder(product, lowered, missing=True).summed_out()
-    return LinearTiles(lowered, True, feeds, 1).forward(keep=True)
+    return TiledMachine(lowered, True, True, feeds, 1, False).run(LinearSpace(), keep=True)[:2]
 
 
 def test_tiles_take_few_rows_of_a_product_of_trees():
@@ -103,7 +104,7 @@ def test_the_fast_pass_is_right_unless_it_says_otherwise():
             return np.where(rng.random(logits.shape) < 0.03, -np.inf, logits).astype("float32")
 
         both = jax.tree.map(sharpened, trees())
-        expected, (value, lost, _) = listed(both), fast_pass(both)
+        expected, (value, lost) = listed(both), fast_pass(both)
         verdicts.append(bool(lost[0]))
         if not lost[0]:
             assert_close(value[0], expected[0])

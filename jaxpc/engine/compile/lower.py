@@ -1,7 +1,6 @@
 """Lowers graphs to *terms*: sums of a few edges with one pattern, each giving one block."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from jaxpc.circuit.graph import Graph, Pattern
 from jaxpc.circuit.inputs import Inputs, find_inputs
 from jaxpc.circuit.prune import subgraph
-from jaxpc.util.arrays import offsets, ranges, row_keys, stack_padded
+from jaxpc.util.arrays import offsets, ranges, row_keys, stack_padded, unique_rows
 
 # The most edges in a term. Sums of a few scalars are written out, and sums of large blocks should
 # stay in the cache.
@@ -22,6 +21,10 @@ LEVELS_PER_HEIGHT = 32
 _LEVELS_PER_SECTION = 2**40
 # A bank, a table's size, and the offsets of the diagonals that are not exact zeros.
 Bands = tuple[tuple[int, int, tuple[int, ...]], ...]
+
+
+class Maximum(Pattern):
+    """The pattern of a term that takes the maximum of one block over its first axes."""
 
 
 class Terms(NamedTuple):
@@ -148,7 +151,39 @@ def lower(
         inputs, looked_up, list(patterns), _concatenate(finished),
         left, right, weight, monomials, num_blocks, root, small_logs, devices,
     )  # fmt: skip
-    return _skip_copies(lowered)
+    return _skip_copies(_with_maxima(lowered))
+
+
+def _with_maxima(lowered: Lowered) -> Lowered:
+    """Adds a `Maximum` over the axes of a block that its reader lacks, and over all the root's."""
+    terms, patterns = lowered.terms, lowered.patterns
+    out, *sides = np.array([[*map(len, (p.out, p.left, p.right))] for p in patterns]).T[
+        :, terms.pattern
+    ]
+    read = np.full(lowered.num_blocks + 1, out.max(initial=0))
+    read[lowered.left[terms.first]], read[lowered.right[terms.first]] = sides
+    read[lowered.root] = 0
+    if not (closed := np.flatnonzero(out > read[terms.out])).size:
+        return lowered
+    own, none = terms.select(closed), np.full(len(closed), -1)
+    kinds, kind = unique_rows(np.column_stack([own.pattern, out[closed] - read[own.out]]))
+    each = [(patterns[number], surplus) for number, surplus in kinds.tolist()]
+    maxima = [Maximum.named(p.sizes, p.out[surplus:], p.out) for p, surplus in each]
+    distinct = list(dict.fromkeys(maxima))
+    numbers = len(patterns) + np.array([*map(distinct.index, maxima)])[kind]
+    blocks, moved = lowered.num_blocks + np.arange(len(closed)), terms.out.copy()
+    moved[closed] = blocks
+    first = len(lowered.left) + np.arange(len(closed))
+    added = Terms(own.out, numbers, own.level + 1, first, -none, own.pages[:, :0])
+    return dataclasses.replace(
+        lowered,
+        patterns=patterns + distinct,
+        terms=_concatenate([terms._replace(out=moved), added]),
+        left=np.append(lowered.left, blocks),
+        right=np.append(lowered.right, none),
+        weight=np.append(lowered.weight, none),
+        num_blocks=lowered.num_blocks + len(closed),
+    )
 
 
 def _levels(graph: Graph, devices: int) -> np.ndarray:
@@ -259,68 +294,6 @@ def _skip_copies(lowered: Lowered) -> Lowered:
         left=source[lowered.left],
         right=source[lowered.right],
         root=int(source[lowered.root]),
-    )
-
-
-class Chain(NamedTuple):
-    """A prior, and then an input at each step, with a square table from each step to the next.
-
-    Attributes:
-        blocks: Each step's input.
-        which: The distinct table that each of those has.
-        columns: Each step's variable, if inputs are looked up.
-        link: The pattern of a block times a table.
-        table, prior: Keys of `Feeds.tables`.
-        pages: The table after each step but the last, or the one that all share.
-        weight: The root's row of `monomials`, or -1.
-    """
-
-    blocks: np.ndarray
-    which: np.ndarray
-    columns: np.ndarray | None
-    link: Pattern
-    table: tuple[int, tuple[int, ...]]
-    pages: np.ndarray
-    prior: tuple[int, tuple[int, ...]]
-    prior_page: int
-    weight: int
-
-
-@functools.lru_cache(maxsize=16)
-def as_chain(lowered: Lowered) -> Chain | None:
-    """The chain, if each term multiplies an input by the term before, and that by one table."""
-    terms = lowered.terms.select(np.argsort(lowered.terms.level, kind="stable")[::-1])
-    if len(terms.out) < 3 or len(lowered.inputs) > 1 or (terms.arity > 1).any():
-        return None
-    left, right, weight = (
-        each[terms.first] for each in (lowered.left, lowered.right, lowered.weight)
-    )
-    root, link, last = (lowered.patterns[each] for each in terms.pattern[[0, 1, -1]])
-    [inputs], [looked_up] = lowered.inputs, lowered.looked_up
-    if not (
-        np.array_equal(np.sort(left), np.arange(len(inputs.which)))
-        and np.array_equal(right, [*terms.out[1:], ZERO])
-        and (weight[1:] < 0).all()
-        and (terms.pattern[1:-1] == terms.pattern[1]).all()
-        and last == link._replace(right=())
-        and len(link.sizes) == 2
-        and all(len(each.tables) == len(each.left) == 1 for each in (root, link))
-        and root.left == root.right == root.tables[0].axes
-        and link.left == link.right != link.out
-        and link.out + link.left == link.tables[0].axes
-    ):
-        return None
-    pages = terms.pages[1:, 0].astype(np.int32)
-    return Chain(
-        blocks=left.astype(np.int32),
-        which=inputs.which[left].astype(np.int32),
-        columns=inputs.column[left].astype(np.int32) if looked_up else None,
-        link=last,
-        table=(link.tables[0].bank, link.sizes),
-        pages=pages if np.ptp(pages) else pages[:1],
-        prior=(root.tables[0].bank, root.shape(root.left)),
-        prior_page=int(terms.pages[0, 0]),
-        weight=int(weight[0]),
     )
 
 

@@ -8,16 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpc.circuit.graph import Axes, Factor, Pattern
-from jaxpc.engine.compile.lower import ZERO, Lowered
+from jaxpc.circuit.graph import Axes
+from jaxpc.engine.compile.lower import ZERO, Lowered, Maximum
 from jaxpc.engine.semirings.contract import contraction_order
 
-# Where to take maxima in place of sums: everywhere, nowhere, or in the layers that have this table.
-# Such a layer does its sums, and then maximises over its private indices.
-Maxima = bool | Factor
 # A field of `Feeds`, and a key into it.
 Feed = tuple[str, object]
-ONE: Feed = "one", 0
 
 
 class Pair(NamedTuple):
@@ -57,16 +53,12 @@ class Network(NamedTuple):
         return math.prod(self.shape(indices))
 
 
-def private_indices(pattern: Pattern) -> Axes:
-    """The indices that only one operand has, and the result has not."""
-    groups = pattern.out, pattern.left, pattern.right, *(table.axes for table in pattern.tables)
-    counts = collections.Counter(index for axes in groups for index in axes)
-    return tuple(i for i, count in counts.items() if count == 1 and i not in pattern.out)
-
-
 @functools.lru_cache(maxsize=16)
-def network(lowered: Lowered, maxima: Maxima) -> Network:
-    """For terms of one edge each, whose blocks have one reader each."""
+def network(lowered: Lowered, maximize: bool) -> Network:
+    """For terms of one edge each, whose blocks have one reader each.
+
+    With `maximize`, every sum is a maximum.
+    """
     terms, starts = lowered.terms, lowered.input_starts
     sizes: list[int] = []
     indices: list[Axes] = []
@@ -98,22 +90,18 @@ def network(lowered: Lowered, maxima: Maxima) -> Network:
         if (right := lowered.right[edge]) != ZERO:
             operands.append((block(right, [name[i] for i in pattern.right]), pattern.right))
         for table, page in zip(pattern.tables, terms.pages[term], strict=False):
-            if table != maxima:
-                feed = "tables", (table.bank, pattern.shape(table.axes))
-                operands.append((tensor([name[i] for i in table.axes], feed, page), table.axes))
+            feed = "tables", (table.bank, pattern.shape(table.axes))
+            operands.append((tensor([name[i] for i in table.axes], feed, page), table.axes))
         pending, axes = map(list, zip(*operands, strict=True))
-        marked = maxima in pattern.tables
-        kept = pattern.out + private_indices(pattern) * marked
-        order = list(contraction_order(tuple(axes), kept, tuple(enumerate(pattern.sizes))))
-        if marked or lowered.weight[edge] >= 0 or not order:
+        order = list(contraction_order(tuple(axes), pattern.out, tuple(enumerate(pattern.sizes))))
+        if lowered.weight[edge] >= 0 or not order:
             pending.insert(0, tensor((), ("monomials", 0), lowered.weight[edge] + 1))
             order = [*((i + 1, j + 1, kept) for i, j, kept in order), (0, 1, pattern.out)]
         own = []
         for i, j, kept in order:
             b, a = pending.pop(j), pending.pop(i)
-            maximize = maxima is True or (marked and not pending)
             pending.append(tensor([name[each] for each in kept]) if pending else out)
-            own.append(Pair(pending[-1], a, b, maximize))
+            own.append(Pair(pending[-1], a, b, maximize or isinstance(pattern, Maximum)))
         pairs += reversed(own)
     arrays = {feed: np.array(sorted(leaves[feed]), np.int32).T for feed in sorted(leaves)}
     return Network(sizes, indices, pairs[::-1], arrays, root)
@@ -131,5 +119,5 @@ def with_outsides(net: Network) -> Network:
         for out, a, b, _ in reversed(net.pairs)
         for own, other in ((a, b), (b, a))
     ]
-    leaves = {**net.leaves, ONE: np.array([[0], [net.root + count]], np.int32)}
+    leaves = {**net.leaves, ("one", 0): np.array([[0], [net.root + count]], np.int32)}
     return net._replace(indices=2 * net.indices, pairs=net.pairs + down, leaves=leaves)

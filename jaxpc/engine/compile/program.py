@@ -11,19 +11,18 @@ from jaxpc.circuit.circuit import Circuit
 from jaxpc.circuit.graph import Graph
 from jaxpc.circuit.leaves import FiniteLeaf, Identity
 from jaxpc.engine.compile import tile_shapes, tiles
+from jaxpc.engine.compile.chain import Chain, as_chain
 from jaxpc.engine.compile.layout import Layout, allocate, last_reads
 from jaxpc.engine.compile.lower import (
     LEVELS_PER_HEIGHT,
     SCALAR_ARITY,
     Bands,
-    Chain,
     Lowered,
-    as_chain,
     diagonals,
     lower,
     share_regions,
 )
-from jaxpc.engine.compile.pairs import Maxima, Network, network, with_outsides
+from jaxpc.engine.compile.pairs import Network, network, with_outsides
 from jaxpc.engine.compile.price import price, written_entries
 from jaxpc.engine.compile.schedule import ACCELERATOR, CPU, CPU_SPARSE, Schedule, schedule
 from jaxpc.engine.loops import Rounds
@@ -184,28 +183,35 @@ def tile_bytes(parts: tuple[Graph, ...]) -> int:
     """The memory for one row's value, with its tables of offsets, or 0 if it is not tiled."""
     if not (lowered := _tree(parts)):
         return 0
-    passes = [compile_tiles(lowered, True, in_logs)[1] for in_logs in (False, True)]
+    passes = [compile_tiles(lowered, True, in_logs, fallback=True)[1] for in_logs in (False, True)]
     tables = sum(kernel.bytes for each in passes for kernel in each.kernels)
     return price(parts[0]).bytes + tables + BYTES_PER_NUMBER * max(each.size for each in passes)
 
 
 def compile_tiles(
-    lowered: Lowered, on_cpu: bool, in_logs: bool, maxima: Maxima = False, outsides: bool = False
+    lowered: Lowered,
+    on_cpu: bool,
+    in_logs: bool,
+    maximize: bool = False,
+    outsides: bool = False,
+    fallback: bool = False,
 ) -> tuple[Network, tiles.Tiling]:
+    """`fallback` says that log space only stands behind linear space, and so seldom runs."""
     costs = tile_shapes.LOGS if in_logs else tile_shapes.LINEAR
     if on_cpu and lowered.tile_rows > 1:
         costs = tile_shapes.for_rows(costs, lowered.tile_rows)
-    if in_logs and outsides:
-        # Every gradient compiles this fallback, and few ever run it.
+    if in_logs and fallback:
         costs = costs._replace(shapes=1)
-    return _tiles(lowered, costs if on_cpu else tile_shapes.on_accelerator(costs), maxima, outsides)
+    return _tiles(
+        lowered, costs if on_cpu else tile_shapes.on_accelerator(costs), maximize, outsides
+    )
 
 
 @functools.lru_cache(maxsize=32)
 def _tiles(
-    lowered: Lowered, costs: tile_shapes.Costs, maxima: Maxima, outsides: bool
+    lowered: Lowered, costs: tile_shapes.Costs, maximize: bool, outsides: bool
 ) -> tuple[Network, tiles.Tiling]:
-    net = with_outsides(network(lowered, maxima)) if outsides else network(lowered, maxima)
+    net = with_outsides(network(lowered, maximize)) if outsides else network(lowered, maximize)
     return net, tiles.tile(net, costs)
 
 

@@ -6,9 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpc.engine.semirings.contract import is_unrolled
+
 _SIDES = 1, 2, 4, 8, 10, 16, 24, 32, 50, 64, 128, 256, 512
 _LANES = 1, 2, 4, 8, 32, 128, 512
 _MOST_STEP_ENTRIES, _MOST_LOG_TERMS = 2**18, 2**18
+
+
+class Tile(NamedTuple):
+    """A shape of tile: its sides `l`, `m`, `n` and `k`, and their order in memory."""
+
+    sides: tuple[int, ...]
+    order: str
+
+    def side(self, name: str) -> int:
+        return self.sides["lmnk".index(name)]
+
+    def axes(self, names: str) -> tuple[str, ...]:
+        return tuple(name for name in self.order if name in names)
 
 
 class Costs(NamedTuple):
@@ -67,13 +82,12 @@ def _candidates(costs: Costs) -> tuple[np.ndarray, np.ndarray]:
         fits &= terms <= _MOST_LOG_TERMS
     else:
         matmul = _MATMUL_CALL + _MATMUL_LANE * (lanes - 1) + costs.matmul * terms
-        # Small products are written out term by term: see `sum_of_products`.
-        work = np.where((k == 1) | ((k <= 16) & (m * n * k <= 512)), work, matmul)
+        work = np.where(is_unrolled(m, k, n), work, matmul)
     nanoseconds = costs.step + _READ * read + _WRITE * written + work
     return which[:, fits], nanoseconds[fits].astype(np.float32)
 
 
-def choose_shapes(kinds: list[tuple], costs: Costs) -> list[tuple[int, ...]]:
+def choose_shapes(kinds: list[tuple], costs: Costs) -> list[Tile]:
     """For each contraction's sizes, one of the few tile shapes that together are fastest."""
     repeats, (which, nanoseconds) = collections.Counter(kinds), _candidates(costs)
     times = np.outer(np.array(list(repeats.values()), np.float32), nanoseconds)
@@ -101,5 +115,10 @@ def choose_shapes(kinds: list[tuple], costs: Costs) -> list[tuple[int, ...]]:
             break
         chosen, total = more, time
     best = which[:, np.array(chosen)[times[:, chosen].argmin(1)]].T.tolist()
-    shapes = [(_LANES[lanes], *(_SIDES[each] for each in sides)) for lanes, *sides in best]
+    shapes = [_tile(_LANES[lanes], *(_SIDES[each] for each in sides)) for lanes, *sides in best]
     return list(map(dict(zip(repeats, shapes, strict=True)).__getitem__, kinds))
+
+
+def _tile(lanes: int, m: int, n: int, k: int) -> Tile:
+    """Term by term, the longest side goes last, where loops are vectorised."""
+    return Tile((lanes, m, n, k), "kmnl" if lanes > n and is_unrolled(m, k, n) else "lmkn")

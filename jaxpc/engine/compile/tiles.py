@@ -4,11 +4,10 @@ Every pairwise contraction is a batch of matrix products, `out[l,m,n] = sum_k a[
 where each of `l`, `m`, `n` and `k` stands for a group of indices. A *tile* is a range of each
 group. Tensors lie in one flat pool, where an entry's position is a sum of one offset for each
 index. The tiles of an operand then differ only in where they start, and share one table of offsets.
-A step gathers two tiles, and writes its result to the pool in one piece.
+A step gathers two tiles, and adds its result to one stretch of the pool.
 """
 
 import collections
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -18,80 +17,83 @@ import numpy as np
 
 from jaxpc.circuit.graph import Axes
 from jaxpc.engine.compile.pairs import Network, Pair
-from jaxpc.engine.compile.tile_shapes import Costs, choose_shapes, widths_in_tile
+from jaxpc.engine.compile.tile_shapes import Costs, Tile, choose_shapes, widths_in_tile
+from jaxpc.util.arrays import offsets, ranges
 
-# Far enough below zero to stay negative when real offsets are added.
-_PADDING = -(2**30)
 # Leaves of all sizes are summed at once, first along lines of so many entries and then by leaf.
 LINE = 32
-
-# A tensor's start in its pool, and for each of its indices the offset of each value.
-Layout = tuple[int, dict[int, np.ndarray]]
+# An index is cut into pieces of a width. These are that width, the stride from piece to piece, and
+# the stride within a piece.
+Strides = tuple[int, int, int]
+ABSENT: Strides = 1, 0, 0
+# A tensor's start in the pool, and the strides of its indices.
+Layout = tuple[int, dict[int, Strides]]
 
 
 class Step(NamedTuple):
     """What a step reads and writes.
 
     Attributes:
-        a: The first operand's number.
-        b: The second's.
+        a, b: The operands' numbers.
         out: The result's, or until its tile is complete, a spare number.
         terms: How many products an entry of the result sums.
-        turn: How many steps before this one have added to the same tile.
-        a_start: Where the tile of `a` starts.
-        b_start: The same for `b`.
-        out_start: Where the result's tile is written.
-        a_offsets: The tile's row in the kernel's offsets for `a`.
-        b_offsets: The same for `b`.
+        a_start, b_start, out_start: Where the three tiles start.
+        a_offsets, b_offsets, mask: Rows of the kernel's tables.
     """
 
     a: Any
     b: Any
     out: Any
     terms: Any
-    turn: Any
     a_start: Any
     b_start: Any
     out_start: Any
     a_offsets: Any
     b_offsets: Any
+    mask: Any
 
 
 class TileKernel(NamedTuple):
     """The steps that share one tile shape.
 
     Attributes:
-        shape: The tile's `l`, `m`, `n` and `k`.
         maximize: Whether sums are maxima.
+        continues: Whether any sum takes several steps.
         steps: A row for each `Step`. The last is idle.
-        offsets: For `a`, rows of `[l, m, k]` offsets, and for `b`, rows of `[l, k, n]`. Padding is
-            negative along `k`, and elsewhere repeats real offsets.
+        offsets: For each operand, the different tables of its tiles' offsets. Padding repeats real
+            entries.
+        masks: The different rows of flags along `k`, which are false for padding.
     """
 
-    shape: tuple[int, ...]
+    tile: Tile
     maximize: bool
+    continues: bool
     steps: np.ndarray
     offsets: tuple[np.ndarray, ...]
+    masks: np.ndarray
 
     @property
     def bytes(self) -> int:
-        return sum(each.nbytes for each in (self.steps, *self.offsets))
+        return sum(each.nbytes for each in (self.steps, *self.offsets, self.masks))
 
 
 class Tiling(NamedTuple):
     """A network as steps. Its pool starts with its leaves, in row-major order and whole lines.
 
     Attributes:
-        kernels: Its steps.
         order: The kernel of each step, in running order.
-        size: The length of the pool that it writes.
-        layouts: Each tensor's place in that pool.
+        size: The length of the pool.
     """
 
     kernels: list[TileKernel]
     order: np.ndarray
     size: int
     layouts: dict[int, Layout]
+
+
+def offset(value: Any, strides: Any) -> Any:
+    """What an index with this value adds to a position. Both may be arrays."""
+    return value // strides[0] * strides[1] + value % strides[0] * strides[2]
 
 
 def lines(net: Network, tensor: int) -> int:
@@ -101,23 +103,16 @@ def lines(net: Network, tensor: int) -> int:
 
 def positions(net: Network, tiling: Tiling, tensor: int) -> np.ndarray:
     """Where each entry of a tensor is, in row-major order. Repeats pad it to whole lines."""
-    start, offsets = tiling.layouts[tensor]
-    places = np.array(start, np.int32)
+    start, strides = tiling.layouts[tensor]
+    places = np.array(start)
     for index in net.indices[tensor]:
-        places = np.add.outer(places, offsets[index])
-    return np.resize(places, lines(net, tensor) * LINE).reshape(-1, LINE)
-
-
-def _row_major(net: Network, indices: Axes) -> dict[int, np.ndarray]:
-    return {
-        index: np.arange(net.sizes[index], dtype=np.int32) * net.count(indices[position + 1 :])
-        for position, index in enumerate(indices)
-    }
+        places = np.add.outer(places, offset(np.arange(net.sizes[index]), strides[index]))
+    return np.resize(places, lines(net, tensor) * LINE).reshape(-1, LINE).astype(np.int32)
 
 
 def index_groups(net: Network, pair: Pair) -> tuple[Axes, ...]:
     """`l`, `m`, `n` and `k`, each with its largest indices first."""
-    first, second, result = (set(net.indices[each]) for each in (pair.a, pair.b, pair.out))
+    first, second, result = (set(net.indices[each]) for each in pair[1:3] + pair[:1])
     groups = result & first & second, result - second, result & second - first
     return tuple(
         tuple(sorted(each, key=lambda index: (-net.sizes[index], -index)))
@@ -125,37 +120,47 @@ def index_groups(net: Network, pair: Pair) -> tuple[Axes, ...]:
     )
 
 
-@functools.lru_cache(maxsize=256)
-def cut(sizes: tuple[int, ...], side: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Cuts a group of indices into tiles.
+def tile(net: Network, costs: Costs) -> Tiling:
+    """Chooses the shapes, and gives each tensor its place and each pair its steps."""
+    layouts: dict[int, Layout] = {}
+    size, pairs, groups = 0, [], []
+    for tensor in net.leaf_tensors:
+        own = net.indices[tensor]
+        layouts[tensor] = size, {i: (1, net.count(own[at + 1 :]), 0) for at, i in enumerate(own)}
+        size += LINE * lines(net, tensor)
+    for pair in net.pairs:
+        lane, first, second, summed = index_groups(net, pair)
+        # Loops are vectorised along `n` rather than `m`, so the longer side goes there.
+        if net.count(first) > net.count(second):
+            pair, first, second = pair._replace(a=pair.b, b=pair.a), second, first
+        pairs.append(pair)
+        groups.append((lane, first, second, summed))
+    chosen: dict[int, tuple[Tile, bool]] = {}
+    for maximize in {pair.maximize for pair in pairs}:
+        numbers = [number for number, pair in enumerate(pairs) if pair.maximize == maximize]
+        shapes = choose_shapes([tuple(map(net.shape, groups[each])) for each in numbers], costs)
+        chosen |= {number: (shape, maximize) for number, shape in zip(numbers, shapes, strict=True)}
+    kinds = sorted(set(chosen.values()))
+    kernel = [kinds.index(chosen[number]) for number in range(len(pairs))]
 
-    Returns:
-        The `[index, tile, place]` values of the indices, where padding repeats real values; which
-        `[tile, place]` are not padding; and for each index, what each of its values adds to the
-        tile and to the place.
-    """
-    widths, count = widths_in_tile(sizes, side)
-    tile, place = np.indices((count, side), np.int32)
-    values, parts, real = [], [], place < math.prod(widths)
-    tiles_before = places_before = 1
-    for size, width in zip(sizes, widths, strict=True):
-        pieces = -(-size // width)
-        value = tile // tiles_before % pieces * width + place // places_before % width
-        real &= value < size
-        values.append(np.minimum(value, size - 1))
-        piece, within = np.divmod(np.arange(size), width)
-        parts.append(np.array([piece * tiles_before, within * places_before]))
-        tiles_before, places_before = tiles_before * pieces, places_before * width
-    return np.array(values, np.int32).reshape(-1, count, side), real, parts
-
-
-def group_offsets(layout: Layout, group: Axes, values: np.ndarray) -> np.ndarray:
-    """What the `[index, tile, place]` values of a group add to a position in a tensor."""
-    total = np.zeros(values.shape[1:], np.int32)
-    for index, own in zip(group, values, strict=True):
-        if index in layout[1]:
-            total += layout[1][index][own]
-    return total
+    work: list[list[tuple[Pair, list[Axes]]]] = [[] for _ in kinds]
+    order: list[int] = []
+    for number in _in_runs(pairs, kernel):
+        pair, shape = pairs[number], chosen[number][0]
+        ordered, strides, counts = _cut(net, pair, groups[number], shape, layouts)
+        layouts[pair.out] = size, strides
+        size += math.prod(counts[:3]) * math.prod(shape.sides[:3])
+        work[kernel[number]].append((pair, ordered))
+        order += [kernel[number]] * math.prod(counts)
+    kernels = [
+        _kernel(net, *kind, own, layouts, size) for kind, own in zip(kinds, work, strict=True)
+    ]
+    # No slice may pass the end of the pool, or XLA would move it back.
+    ends = [size + math.prod(each.tile.sides[:3]) for each in kernels]
+    for each in kernels:
+        starts = Step(*each.steps.T).a_start, Step(*each.steps.T).b_start
+        ends += [int(a.max() + b.max()) + 1 for a, b in zip(starts, each.offsets, strict=True)]
+    return Tiling(kernels, np.array(order, int), max(ends, default=size), layouts)
 
 
 def _in_runs(pairs: list[Pair], kernel: Sequence[int]) -> list[int]:
@@ -180,105 +185,114 @@ def _in_runs(pairs: list[Pair], kernel: Sequence[int]) -> list[int]:
     return order
 
 
-def tile(net: Network, costs: Costs) -> Tiling:
-    """Chooses the shapes, and gives each tensor its place and each pair its steps."""
-    layouts, size, spare = {}, 0, len(net.indices)
-    for tensor in net.leaf_tensors:
-        layouts[tensor] = size, _row_major(net, net.indices[tensor])
-        size += LINE * lines(net, tensor)
-    pairs, groups = [], []
-    for pair in net.pairs:
-        lane, first, second, summed = index_groups(net, pair)
-        # Loops are vectorised along `n`, so the longer side goes there.
-        if net.count(first) > net.count(second):
-            pair, first, second = pair._replace(a=pair.b, b=pair.a), second, first
-        pairs.append(pair)
-        groups.append((lane, first, second, summed))
-    shapes: dict[int, tuple[tuple[int, ...], bool]] = {}
-    for maximize in {pair.maximize for pair in pairs}:
-        own = [number for number, pair in enumerate(pairs) if pair.maximize == maximize]
-        chosen = choose_shapes([tuple(map(net.shape, groups[each])) for each in own], costs)
-        shapes |= {number: (shape, maximize) for number, shape in zip(own, chosen, strict=True)}
-    kinds = sorted(set(shapes.values()))
-    kernel = [kinds.index(shapes[number]) for number in range(len(pairs))]
-    made: list[list[tuple[np.ndarray, ...]]] = [[] for _ in kinds]
-    order: list[int] = []
-    for number in _in_runs(pairs, kernel):
-        shape = shapes[number][0]
-        steps, *lists = _steps(net, pairs[number], groups[number], shape, layouts, size)
-        made[kernel[number]].append((steps, *lists))
-        order += [kernel[number]] * len(steps)
-        size = int(Step(*steps[-1]).out_start) + math.prod(shape[:3])
-
-    kernels, end = [], size
-    for (shape, maximize), each in zip(kinds, made, strict=True):
-        steps, *lists = map(np.concatenate, zip(*each, strict=True))
-        lanes, m, n, k = shape
-        columns = Step(*steps.T)
-        a, columns.a_offsets[:] = _distinct_tiles(lists[0], (lanes, m, k))
-        b, columns.b_offsets[:] = _distinct_tiles(lists[1], (lanes, k, n))
-        idle = np.array([Step(spare, spare, spare, 0, 0, 0, 0, size, 0, 0)], np.int32)
-        kernels.append(TileKernel(shape, maximize, np.concatenate([steps, idle]), (a, b)))
-        # No slice may pass the end of the pool, or XLA would move it back.
-        reads = columns.a_start.max() + a.max() + 1, columns.b_start.max() + b.max() + 1
-        end = max(end, *reads, size + lanes * m * n)
-    return Tiling(kernels, np.array(order, int), int(end), layouts)
+def _cut(
+    net: Network, pair: Pair, groups: Sequence[Axes], tile: Tile, layouts: dict[int, Layout]
+) -> tuple[list[Axes], dict[int, Strides], list[int]]:
+    """The groups in cutting order, the result's strides, and each group's number of tiles."""
+    smaller, larger = sorted(pair[1:3], key=lambda each: net.count(net.indices[each]))
+    nearest, ordered, cuts = layouts[smaller][1] | layouts[larger][1], [], []
+    for group, side in zip(groups, tile.sides, strict=True):
+        cut = widths_in_tile(net.shape(group), side)
+        if len(group) > 1:
+            # Indices by increasing stride keep a tile in the cache, unless that adds a tile.
+            near = tuple(sorted(group, key=lambda index: offset(1, nearest[index])))
+            if (other := widths_in_tile(net.shape(near), side))[1] <= cut[1]:
+                group, cut = near, other
+        ordered.append(group)
+        cuts.append(cut)
+    counts, strides = [count for _, count in cuts], {}
+    across, within = math.prod(tile.sides[:3]), 1
+    inner = dict.fromkeys(tile.axes("lmn")[::-1], 1)
+    for name in inner:
+        inner[name], within = within, within * tile.side(name)
+    for position in 2, 1, 0:
+        within = inner["lmn"[position]]
+        for index, width in zip(ordered[position], cuts[position][0], strict=True):
+            strides[index] = width, across, within
+            across, within = across * -(-net.sizes[index] // width), within * width
+    return ordered, strides, counts
 
 
-def _distinct_tiles(lists: np.ndarray, sides: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """From each step's offsets along three sides: the different tiles of sums, and each step's."""
-    rows = lists.view(f"V{lists[0].nbytes}")[:, 0]
-    _, example, row = np.unique(rows, return_index=True, return_inverse=True)
-    first, second, third = np.hsplit(lists[example], np.cumsum(sides[:2]))
-    sums = first[:, :, None, None] + second[:, None, :, None] + third[:, None, None]
-    return sums.reshape(len(example), -1), row
+class _Side(NamedTuple):
+    """One group of indices of many pairs, cut into tiles that are numbered pair by pair.
 
-
-def _nearest_first(net: Network, group: Axes, side: int, layouts: list[dict]) -> Axes:
-    """The indices by increasing stride, which keeps a tile in the cache, if that adds no tile."""
-    own = tuple(sorted(group, key=lambda i: next((x[i][1] for x in layouts if i in x), 0)))
-    return min(own, group, key=lambda each: widths_in_tile(net.shape(each), side)[1])
-
-
-def _steps(
-    net: Network,
-    pair: Pair,
-    groups: tuple[Axes, ...],
-    shape: tuple[int, ...],
-    layouts: dict[int, Layout],
-    start: int,
-) -> tuple[np.ndarray, ...]:
-    """The steps of one pair, and for each operand, their offsets along its tile's three sides.
-
-    The result is given a place in `layouts`, from `start` on.
+    Attributes:
+        counts: Each pair's number of tiles.
+        real: `[tile, place]`, false for padding.
+        offsets: `[operand, tile, place]`, what each place adds to positions in the operand.
     """
-    larger = [
-        layouts[each][1] for each in sorted(pair[1:3], key=lambda t: -net.count(net.indices[t]))
+
+    counts: np.ndarray
+    real: np.ndarray
+    offsets: np.ndarray
+
+
+def _side(net: Network, groups: list[Axes], side: int, operands: list[list[dict]]) -> _Side:
+    cuts = [widths_in_tile(net.shape(group), side) for group in groups]
+    counts, ranks = np.array([count for _, count in cuts]), np.array(list(map(len, groups)))
+    facts = [
+        (net.sizes[index], width, *a.get(index, ABSENT), *b.get(index, ABSENT))
+        for group, (widths, _), (a, b) in zip(groups, cuts, operands, strict=True)
+        for index, width in zip(group, widths, strict=True)
     ]
-    groups = tuple(_nearest_first(net, *each, larger) for each in zip(groups, shape, strict=True))
-    cuts = [cut(net.shape(group), side) for group, side in zip(groups, shape, strict=True)]
-    counts, entries = [len(real) for _, real, _ in cuts], math.prod(shape[:3])
-    tiles, lists, starts = np.indices(counts, np.int32).reshape(4, -1), [], []
-    for operand, own in (layouts[pair.a], (0, 1, 3)), (layouts[pair.b], (0, 3, 2)):
-        starts.append(np.full(tiles.shape[1], operand[0]))
-        for group in own:
-            offsets = group_offsets(operand, groups[group], cuts[group][0])
-            starts[-1] += offsets[tiles[group], 0]
-            offsets -= offsets[:, :1]
-            lists.append(
-                (np.where(cuts[3][1], offsets, _PADDING) if group == 3 else offsets)[tiles[group]]
-            )
-    out = np.where(tiles[3] == counts[3] - 1, pair.out, len(net.indices))
-    place = start + np.arange(len(out)) // counts[3] * entries
-    step = Step(
-        pair.a, pair.b, out, net.count(groups[3]), tiles[3], starts[0], starts[1], place, 0, 0
-    )
-    layouts[pair.out] = start, {}
-    for group in range(3):
-        strides = entries * math.prod(counts[group + 1 : 3]), math.prod(shape[group + 1 : 3])
-        for index, parts in zip(groups[group], cuts[group][2], strict=True):
-            layouts[pair.out][1][index] = (strides @ parts).astype(np.int32)
-    steps = np.empty((len(out), len(step)), np.int32)
-    for column, values in zip(steps.T, step, strict=True):
-        column[:] = values
-    return steps, np.hstack(lists[:3]), np.hstack(lists[3:])
+    table, pair = np.array(facts, np.int32), np.repeat(np.arange(len(groups)), counts)
+    tiles = ranges(0 * counts, counts).astype(np.int32)[:, None]
+    places = np.tile(np.arange(side, dtype=np.int32), (len(pair), 1))
+    real, total = np.ones(places.shape, bool), np.zeros((2, *places.shape), np.int32)
+    for rank in range(ranks.max()):
+        own = np.flatnonzero(ranks[pair] > rank)
+        size, width, *strides = table[offsets(ranks)[pair[own]] + rank].T[..., None]
+        tiles[own], piece = np.divmod(tiles[own], -(-size // width))
+        places[own], within = np.divmod(places[own], width)
+        real[own] &= (value := piece * width + within) < size
+        value = np.minimum(value, size - 1)
+        total[:, own] += np.stack([offset(value, strides[:3]), offset(value, strides[3:])])
+    return _Side(counts, real & (places == 0), total)
+
+
+def _kernel(
+    net: Network,
+    tile: Tile,
+    maximize: bool,
+    work: list[tuple[Pair, list[Axes]]],
+    layouts: dict[int, Layout],
+    end: int,
+) -> TileKernel:
+    """The steps of these pairs in order, with `k` varying fastest. The idle one writes at `end`."""
+    operands = [[layouts[pair.a][1], layouts[pair.b][1]] for pair, _ in work]
+    sides = {
+        name: _side(net, [groups[position] for _, groups in work], tile.side(name), operands)
+        for position, name in enumerate("lmnk")
+    }
+    counts = np.prod([side.counts for side in sides.values()], 0)
+    pair, rest, tiles = np.repeat(np.arange(len(work)), counts), ranges(0 * counts, counts), {}
+    written, turn = np.divmod(rest, turns := sides["k"].counts[pair])
+    for name in "knml":
+        rest, own = np.divmod(rest, sides[name].counts[pair])
+        tiles[name] = offsets(sides[name].counts)[pair] + own
+    facts = [(*p[:3], net.count(groups[3]), *(layouts[t][0] for t in p[:3])) for p, groups in work]
+    out, a, b, terms, out_start, *starts = np.array(facts)[pair].T
+
+    tables, rows = [], []
+    for operand, names in enumerate((tile.axes("lmk"), tile.axes("lkn"))):
+        each = [sides[name].offsets[operand] for name in names]
+        starts[operand] += sum(own[tiles[name], 0] for own, name in zip(each, names, strict=True))
+        distinct, kinds = zip(*(_distinct(own - own[:, :1]) for own in each), strict=True)
+        used, row = _distinct(np.stack([k[tiles[n]] for k, n in zip(kinds, names, strict=True)], 1))
+        x, y, z = (own[chosen] for own, chosen in zip(distinct, used.T, strict=True))
+        tables.append(x[:, :, None, None] + y[:, None, :, None] + z[:, None, None])
+        rows.append(row)
+    masks, mask = _distinct(sides["k"].real)
+    spare, entries = len(net.indices), math.prod(tile.sides[:3])
+    out = np.where(turn == turns - 1, out, spare)
+    columns = a, b, out, terms, *starts, out_start + written * entries, *rows, mask[tiles["k"]]
+    idle = Step(spare, spare, spare, 0, 0, 0, end, 0, 0, 0)
+    steps = np.vstack([np.column_stack(columns), idle]).astype(np.int32)
+    flat = tuple(table.reshape(len(table), -1) for table in tables)
+    return TileKernel(tile, maximize, bool(turn.any()), steps, flat, masks)
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `unique_rows`, but faster on long rows."""
+    _, example, row = np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], True, True)
+    return rows[example], row

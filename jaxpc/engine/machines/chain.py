@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpc.engine.compile.lower import Chain
+from jaxpc.engine.compile.chain import Chain
 from jaxpc.engine.loops import Carry, Index, add_at, any_of, at_step, put, take, write
 from jaxpc.engine.machines.base import Codes, Feeds, Machine, Pass, Units
 from jaxpc.engine.semirings.base import LN2, Operands, Value, per_entry
@@ -305,15 +305,15 @@ class ChainMachine(Machine):
         return self.tables.centered(lambda each: _page(each, step))
 
     def _block(self, step: Any) -> Any:
-        return _nth(self.chain.blocks, step)
+        return _nth(self.chain.blocks.ravel(), step)
 
     def _slots(self, step: Any) -> Any:
         """Where a step's input is: one slot for all rows, or if it is looked up, one for each."""
-        if self.chain.columns is None:
+        if (inputs := self.chain.looked_up) is None:
             return self._block(step)
-        stride = len(self.inputs.logs) // (int(self.chain.which.max()) + 1)
-        codes = take(self.codes, _nth(self.chain.columns, step))
-        return codes + _nth(self.chain.which * stride, step)[..., None]
+        stride, blocks = len(self.inputs.logs) // len(inputs.pages), self.chain.blocks.ravel()
+        codes = take(self.codes, _nth(inputs.column[blocks], step))
+        return codes + _nth(inputs.which[blocks] * stride, step)[..., None]
 
     def _input(self, inputs: Array, step: Index) -> Block:
         return take(inputs, self._slots(step))

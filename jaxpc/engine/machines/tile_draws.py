@@ -1,113 +1,82 @@
 """Sampling and backtracking on tiles: picks a value for every index, from the root down."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpc.circuit.graph import Axes
-from jaxpc.engine.compile.pairs import Network, Pair
-from jaxpc.engine.compile.tiles import Tiling, cut, group_offsets, index_groups
+from jaxpc.engine.compile.pairs import Network
+from jaxpc.engine.compile.tiles import ABSENT, Tiling, index_groups, offset
 from jaxpc.engine.loops import take
-from jaxpc.engine.machines.base import Units
+from jaxpc.util.arrays import ranges
 from jaxpc.util.draws import gumbel
 from jaxpc.util.logspace import finite_part
 
-# How many joint values of a pair's summed indices one step compares.
-_OPTIONS = 32
+# One step compares some joint values of a pair's summed indices. It takes as long to start as it
+# takes to score this many.
+_STEP_COST = 512
 
 
-class _Steps(NamedTuple):
-    """Steps that choose each pairwise contraction's summed indices, from the root down.
-
-    An *option* is one joint value of those indices. A step compares `_OPTIONS` of them.
-
-    Attributes:
-        offsets: The offsets of all the tensors' indices, one after another. Zeros come first.
-        opens: `[step]`, whether it is the first step of its contraction.
-        known: `[step, index]`, the indices of the pair's result, padded with a dummy index.
-        firsts: `[step, 2, index]`, where each known index starts in `offsets`, for each operand.
-        options: `[step, 2, option]`, what each option adds to positions in the operands, or -1.
-        free: `[step, index]`, the summed indices, padded with a second dummy index.
-        values: `[step, index, option]`, their values in each option.
-    """
-
-    offsets: np.ndarray
-    opens: np.ndarray
-    known: np.ndarray
-    firsts: np.ndarray
-    options: np.ndarray
-    free: np.ndarray
-    values: np.ndarray
-
-
-def _steps(net: Network, up: Tiling) -> _Steps:
-    """The steps down through the pool of this pass up."""
-    summed: list[tuple[Pair, Axes]] = [(pair, index_groups(net, pair)[3]) for pair in net.pairs]
-    summed = [(pair, free) for pair, free in summed[::-1] if free]
-    most_known = max((len(net.indices[pair.out]) for pair, _ in summed), default=0)
-    most_free = max((len(free) for _, free in summed), default=0)
-    offsets, steps = [np.zeros(max(net.sizes, default=1), np.int32)], []
-    total, spare = len(offsets[0]), len(net.sizes)
-    for pair, free in summed:
-        known, firsts = np.full(most_known, spare), np.zeros((2, most_known), int)
-        known[: len(net.indices[pair.out])] = net.indices[pair.out]
-        layouts = up.layouts[pair.a], up.layouts[pair.b]
-        for side, (_, layout) in enumerate(layouts):
-            for position, index in enumerate(net.indices[pair.out]):
-                if index in layout:
-                    offsets.append(layout[index])
-                    firsts[side, position], total = total, total + len(layout[index])
-        values, real, _ = cut(net.shape(free), _OPTIONS)
-        options = [np.where(real, group_offsets(x, free, values) + x[0], -1) for x in layouts]
-        padded = np.pad(values, ((0, most_free - len(free)), (0, 0), (0, 0)))
-        own = [*free, *[spare + 1] * (most_free - len(free))]
-        for tile, both in enumerate(zip(*options, strict=True)):
-            steps.append((tile == 0, known, firsts, both, own, padded[:, tile]))
-    columns = [np.array(each, np.int32) for each in zip(*steps, strict=True)]
-    return _Steps(np.concatenate(offsets), *(columns or [np.zeros(0, np.int32)] * 6))
-
-
-def descend_tiles(
-    net: Network, up: Tiling, pool: Float[Array, "entry row"], draws: int, key: PRNGKeyArray | None
-) -> Units:
-    """Random derivations, or with no key the best, from the pool of this pass up."""
-    values, found = _choose(net, up, pool, draws, key), []
-    for group in range(sum(field == "inputs" for field, _ in net.leaves)):
-        tensors = net.leaves["inputs", group][1]
-        units = jnp.zeros((len(tensors), *values.shape[1:]), jnp.int32)
-        for indices in np.array([net.indices[each] for each in tensors], np.int32).T:
-            units = units * net.sizes[indices[0]] + take(values, indices)
-        found.append(units)
-    return found
-
-
-def _choose(
+def choose_values(
     net: Network, up: Tiling, pool: Float[Array, "entry row"], draws: int, key: PRNGKeyArray | None
 ) -> Int[Array, "index row draw"]:
-    (offsets, *steps), rows = _steps(net, up), pool.shape[1]
-    row = np.arange(rows, dtype=np.int32)[None, :, None, None]
+    """Random derivations, or with no key the best, from the pool of a pass up in log space."""
+    rows, spare = pool.shape[1], len(net.sizes)
+    values = jnp.zeros((spare + 1, rows, draws), jnp.int32)
+    pairs = [(pair, free) for pair in net.pairs[::-1] if (free := index_groups(net, pair)[3])]
+    if not pairs:
+        return values
+
+    def described(groups: list) -> np.ndarray:
+        """`[pair, field, index]`: each index, its size, its place value, and its two strides."""
+        table = np.tile([spare, 1, 1, *ABSENT, *ABSENT], (len(pairs), max(1, *map(len, groups)), 1))
+        for own, (pair, _), group in zip(table, pairs, groups, strict=True):
+            a, b = (up.layouts[each][1] for each in (pair.a, pair.b))
+            for at, i in enumerate(group):
+                own[at] = (
+                    i,
+                    net.sizes[i],
+                    net.count(group[:at]),
+                    *a.get(i, ABSENT),
+                    *b.get(i, ABSENT),
+                )
+        return table.swapaxes(1, 2).astype(np.int32)
+
+    known = described([net.indices[pair.out] for pair, _ in pairs])
+    summed = described([free for _, free in pairs])
+    starts = np.array([[up.layouts[each][0] for each in pair[1:3]] for pair, _ in pairs], np.int32)
+
+    sizes, widths = summed[:, 1].prod(1), 2 ** np.arange(1, 15)
+    times = (-(-sizes[:, None] // widths)).sum(0) * (_STEP_COST + widths * rows * draws)
+    width = int(widths[times.argmin()])
+
+    def offsets(table: Array, values: Array) -> Array:
+        """What the `[index, ...]` values add to positions in the two operands."""
+        strides = table[3:].reshape(2, 3, -1, *[1] * (values.ndim - 1)).swapaxes(0, 1)
+        return offset(values[None].astype(np.uint32), strides.astype(np.uint32)).sum(1, np.int32)
 
     def step(carry: tuple[Array, Array, Array], given: tuple) -> tuple[tuple, None]:
-        (values, top, best), (number, opens, known, firsts, options, free, tried) = carry, given
-        starts = take(jnp.asarray(offsets), firsts[..., None, None] + take(values, known)[None])
-        places = starts.sum(1, np.int32)[..., None] + options[:, None, None]
+        (values, top, best), (number, pair, first) = carry, given
+        start, fixed, free = (take(jnp.asarray(each), pair) for each in (starts, known, summed))
+        options = first + np.arange(width, dtype=np.int32)
+        tried = options[None] // free[2, :, None] % free[1, :, None]
+        places = start[:, None, None] + offsets(fixed, take(values, fixed[0]))
+        places = places[..., None] + offsets(free, tried)[:, None, None]
+        row = np.arange(rows, dtype=np.int32)[None, :, None, None]
         scores = take(pool.ravel(), places * rows + row).sum(0)
-        scores = jnp.where(options[:1, None] < 0, -jnp.inf, scores)
-        top, best = (jnp.where(opens > 0, -jnp.inf, each) for each in (top, best))
+        scores = jnp.where(options[None, None] < free[1].prod(dtype=np.int32), scores, -jnp.inf)
+        top, best = (jnp.where(first == 0, -jnp.inf, each) for each in (top, best))
         # Subtract the running maximum, or large logs would round the Gumbel noise away.
         shift = finite_part(new_top := jnp.maximum(top, scores.max(2)))
         scores, best = scores - shift[..., None], best + (top - shift)
         if key is not None:
             scores += gumbel(jax.random.fold_in(key, number), scores.shape, pool.dtype)
         better = scores.max(2) > best
-        chosen = jnp.where(better[None], tried[:, scores.argmax(2)], take(values, free))
-        return (values.at[free].set(chosen), new_top, jnp.maximum(best, scores.max(2))), None
+        chosen = jnp.where(better[None], tried[:, scores.argmax(2)], take(values, free[0]))
+        return (values.at[free[0]].set(chosen), new_top, jnp.maximum(best, scores.max(2))), None
 
-    values = jnp.zeros((len(net.sizes) + 2, rows, draws), jnp.int32)
-    if not len(steps[0]):
-        return values
-    start: Any = values, *jnp.zeros((2, rows, draws), pool.dtype)
-    return jax.lax.scan(step, start, (np.arange(len(steps[0]), dtype=np.int32), *steps))[0][0]
+    counts = -(-sizes // width)
+    pair, first = np.repeat(np.arange(len(pairs)), counts), width * ranges(0 * counts, counts)
+    steps = tuple(each.astype(np.int32) for each in (np.arange(len(pair)), pair, first))
+    nothing = jnp.zeros((rows, draws), pool.dtype)
+    return jax.lax.scan(step, (values, nothing, nothing), steps)[0][0]

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxpc.engine.compile.wiring import WiredChain
+from jaxpc.engine.compile.chain import Chain
 from jaxpc.engine.loops import any_of, take
 from jaxpc.engine.machines.base import Feeds, Machine, Pass, Units
 from jaxpc.engine.machines.chain import Floors
@@ -38,7 +38,7 @@ class Tape(NamedTuple):
 class WiredChainMachine(Machine):
     """It gives sums and their gradients only."""
 
-    def __init__(self, chain: WiredChain, logs: Feeds) -> None:
+    def __init__(self, chain: Chain, logs: Feeds) -> None:
         self.chain, self.logs = chain, logs
         self.inputs, tables = logs.inputs[0], self._tables(logs)
         self.table_peaks = tables.max((1, 2))
@@ -107,7 +107,8 @@ class WiredChainMachine(Machine):
 
     def _tables(self, logs: Feeds) -> Float[Array, "step state state"]:
         """In the first step's table, every line is the prior."""
-        tables = take(logs.tables[self.chain.table], self.chain.pages)
+        pages = np.resize(self.chain.pages, len(self.chain.blocks) - 1)
+        tables = take(logs.tables[self.chain.table], pages)
         prior = logs.tables[self.chain.prior][self.chain.prior_page]
         return jnp.concatenate([jnp.broadcast_to(prior, tables[:1].shape), tables])
 

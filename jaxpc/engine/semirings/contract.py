@@ -3,14 +3,16 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import opt_einsum
 from jaxtyping import Array
 
 from jaxpc.util.contraction import Order, search_order
+from jaxpc.util.logspace import logsumexp
 
 Names = tuple[Hashable, ...]
 Reduce = Callable[[Array, tuple[int, ...]], Array]
@@ -110,6 +112,11 @@ def linear_pairwise(a: Tensor, b: Tensor, out: Names) -> Array:
     return product(a.array, b.array)
 
 
+def is_unrolled(rows: Any, terms: Any, columns: Any) -> Any:
+    """Whether a matrix product of these sizes, which may be arrays, is written term by term."""
+    return (terms == 1) | ((terms <= _UNROLLED_TERMS) & (rows * terms * columns <= _SMALL_MATMUL))
+
+
 def sum_of_products(a: Tensor, b: Tensor, out: Names) -> Array:
     sizes = axis_sizes(a, b)
     summed = tuple(name for name in sizes if name not in out)
@@ -118,7 +125,7 @@ def sum_of_products(a: Tensor, b: Tensor, out: Names) -> Array:
         math.prod(sizes[name] for name in one.names if name not in other.names)
         for one, other in ((a, b), (b, a))
     )
-    if terms <= _UNROLLED_TERMS and (terms == 1 or rows * terms * columns <= _SMALL_MATMUL):
+    if is_unrolled(rows, terms, columns):
         x, y = (t.aligned(summed + out) for t in (a, b))
         x, y = (t.reshape(terms, *t.shape[len(summed) :]) for t in (x, y))
         return functools.reduce(jnp.add, [x[term] * y[term] for term in range(terms)])
@@ -129,29 +136,44 @@ def sum_of_products(a: Tensor, b: Tensor, out: Names) -> Array:
     return jnp.einsum(a.array, axes[0], b.array, axes[1], axes[2], precision="highest")
 
 
+def log_contract(tensors: Sequence[Tensor], out: Names, reduce: Reduce = logsumexp) -> Array:
+    return contract(tensors, out, functools.partial(log_pairwise, reduce), reduce)
+
+
 def log_pairwise(reduce: Reduce, a: Tensor, b: Tensor, out: Names) -> Array:
     """A pairwise contraction by logsumexp. Each sum has its own shift, so it is no matmul."""
+    return term_by_term(jnp.add, reduce, _LOG_TERMS, a, b, out)
+
+
+def term_by_term(times: Callable, total: Reduce, most: int, a: Any, b: Any, out: Names) -> Any:
+    """A pairwise contraction that holds about `most` terms at once. An array may be a pytree."""
     sizes = axis_sizes(a, b)
     summed = tuple(name for name in sizes if name not in out)
     if not summed:
-        return a.aligned(out) + b.aligned(out)
-    terms = math.prod(sizes.values())
-    if terms <= _LOG_TERMS or not out:
-        return reduce(a.aligned(summed + out) + b.aligned(summed + out), tuple(range(len(summed))))
+        return times(a.aligned(out), b.aligned(out))
+    if (terms := math.prod(sizes.values())) <= most or not out:
+        products = times(a.aligned(summed + out), b.aligned(summed + out))
+        return total(products, tuple(range(len(summed))))
     name = max(out, key=sizes.__getitem__)
 
     def without(names: Names) -> Names:
         return tuple(other for other in names if other != name)
 
-    def one_slice(index: Array) -> Array:
+    def one_slice(index: Array) -> Any:
         x, y = (
-            Tensor(jnp.take(t.array, index, t.names.index(name)), without(t.names))
+            Tensor(t.array[(slice(None),) * t.names.index(name) + (index,)], without(t.names))
             if name in t.names
             else t
             for t in (a, b)
         )
-        return log_pairwise(reduce, x, y, without(out))
+        return term_by_term(times, total, most, x, y, without(out))
 
-    together = max(1, _LOG_TERMS * sizes[name] // terms)
-    slices = jax.lax.map(jax.checkpoint(one_slice), jnp.arange(sizes[name]), batch_size=together)
-    return jnp.moveaxis(slices, 0, out.index(name))
+    # The last group repeats a slice to be as large as the others, so only one size is compiled.
+    groups = -(-sizes[name] // max(1, most * sizes[name] // terms))
+    indices = np.resize(np.arange(sizes[name], dtype=np.int32), (groups, -(-sizes[name] // groups)))
+    found = jax.lax.map(jax.checkpoint(jax.vmap(one_slice)), indices)
+
+    def joined(each: Array) -> Array:
+        return jnp.moveaxis(each.reshape(-1, *each.shape[2:])[: sizes[name]], 0, out.index(name))
+
+    return jax.tree.map(joined, found)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpc.circuit.graph import Pattern
-from jaxpc.engine.compile.lower import SCALAR_ARITY, Bands, diagonals
+from jaxpc.engine.compile.lower import SCALAR_ARITY, Bands, Maximum, diagonals
 from jaxpc.engine.loops import once
 from jaxpc.engine.semirings.base import (
     EDGE,
@@ -23,7 +23,7 @@ from jaxpc.engine.semirings.base import (
     per_edge,
     per_entry,
 )
-from jaxpc.engine.semirings.contract import Reduce, Tensor, contract, log_pairwise
+from jaxpc.engine.semirings.contract import Reduce, Tensor, log_contract
 from jaxpc.util.logspace import finite_part, logsumexp, safe_log
 
 
@@ -93,12 +93,12 @@ class Logarithmic(Semiring):
         tensors = operands.tensors(pattern, bodies)
         if shifts is not None:
             tensors.insert(0, Tensor(shifts, (LANE, EDGE, ROW)))
-        pairwise = functools.partial(log_pairwise, self.reduce)
         if not (offsets := diagonals(pattern, self.bands)):
-            return contract(tensors, (LANE, ROW, *pattern.out), pairwise, self.reduce)
+            reduce = log_max if isinstance(pattern, Maximum) else self.reduce
+            return log_contract(tensors, (LANE, ROW, *pattern.out), reduce)
         [out], size = pattern.out, pattern.sizes[0]
         table = tensors.pop().aligned((LANE, ROW, out, 1 - out))
-        vector = contract(tensors, (LANE, ROW, 1 - out), pairwise, self.reduce)
+        vector = log_contract(tensors, (LANE, ROW, 1 - out), self.reduce)
         line = np.arange(size, dtype=np.int32)
         ends = line + np.array(offsets, np.int32)[:, None]
         inside = (ends >= 0) & (ends < size)

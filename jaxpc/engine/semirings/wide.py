@@ -5,7 +5,7 @@ only 0 at these parameters has a derivative, and its exponent gives the scale of
 """
 
 import dataclasses
-import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxpc.engine.loops import once
 from jaxpc.engine.semirings.base import LN2
-from jaxpc.engine.semirings.contract import Names, Tensor, axis_sizes, contract
+from jaxpc.engine.semirings.contract import Names, Tensor, contract, term_by_term
 from jaxpc.engine.semirings.scaled import exponent_above, power_of_two
 from jaxpc.util.logspace import finite_part, safe_log
 
@@ -93,10 +93,9 @@ class Wide:
     def conj(self) -> "Wide":
         return Wide(self.body.conj(), self.exponent, self.guide.conj())
 
-    def where(self, mask: Array | np.ndarray, other: "Wide | None" = None) -> "Wide":
-        """Itself where the mask is true, and elsewhere the other, by default 0."""
-        other = Wide(0, -jnp.inf, 0) if other is None else other
-        return jax.tree.map(lambda a, b: jnp.where(mask, a, b), self, other)
+    def where(self, mask: Array | np.ndarray) -> "Wide":
+        """Itself where the mask is true, and elsewhere 0."""
+        return jax.tree.map(lambda a, b: jnp.where(mask, a, b), self, Wide(0, -jnp.inf, 0))
 
     def __mul__(self, other: "Wide") -> "Wide":
         guide = self.guide * other.guide
@@ -166,42 +165,16 @@ def concatenate(parts: Sequence[Wide], axis: int = 0) -> Wide:
     return jax.tree.map(lambda *each: jnp.concatenate(each, axis), *parts)
 
 
-def wide_contract(tensors: Sequence[tuple[Wide, Names]], out: Names) -> Wide:
+def wide_contract(tensors: Sequence[Tensor], out: Names) -> Wide:
     """Multiplies the tensors and sums over every name that is not in `out`."""
-    named = [Tensor(*each) for each in tensors]  # type: ignore[arg-type]
     # For each result so far, how many normalised numbers each of its terms is a product of.
     factors: dict[Wide, int] = {}
 
     def pairwise(a: Any, b: Any, names: Names) -> Any:
-        result, count = _pairwise(a, b, names), factors.get(a.array, 1) + factors.get(b.array, 1)
-        if count > _FEW_FACTORS:
+        result = term_by_term(operator.mul, Wide.sum, _MOST_TERMS, a, b, names)  # type: ignore[arg-type]
+        if (count := factors.get(a.array, 1) + factors.get(b.array, 1)) > _FEW_FACTORS:
             return result.normalized()
         factors[result] = count
         return result
 
-    return contract(named, out, pairwise, Wide.sum).normalized()  # type: ignore[arg-type, attr-defined]
-
-
-def _pairwise(a: Any, b: Any, out: Names) -> Wide:
-    sizes = axis_sizes(a, b)
-    summed = tuple(name for name in sizes if name not in out)
-    if not summed:
-        return a.aligned(out) * b.aligned(out)
-    if (terms := math.prod(sizes.values())) <= _MOST_TERMS or not out:
-        return (a.aligned(summed + out) * b.aligned(summed + out)).sum(range(len(summed)))
-    name = max(out, key=sizes.__getitem__)
-
-    def at(tensor: Any, index: Array) -> Tensor:
-        if name not in tensor.names:
-            return tensor
-        own = tensor.array[(slice(None),) * tensor.names.index(name) + (index,)]
-        return Tensor(own, tuple(each for each in tensor.names if each != name))
-
-    def one_slice(index: Array) -> Wide:
-        return _pairwise(at(a, index), at(b, index), tuple(each for each in out if each != name))
-
-    # Slices are taken in equal groups, so that no last group has to be compiled apart.
-    most = max(1, _MOST_TERMS * sizes[name] // terms)
-    group = max(size for size in range(1, most + 1) if sizes[name] % size == 0)
-    slices = jax.lax.map(jax.checkpoint(one_slice), jnp.arange(sizes[name]), batch_size=group)
-    return slices.map(lambda each: jnp.moveaxis(each, 0, out.index(name)))
+    return contract(tensors, out, pairwise, Wide.sum).normalized()  # type: ignore[arg-type, attr-defined]

@@ -3,61 +3,25 @@
 A queried variable is *open* while it is an axis of the blocks. Max and sum do not commute, so a
 region may *close* it, by a maximum, only if no sum above can mix the region's entries. That holds
 if queried or observed variables determine the entry.
-
-Variables that stay open meet a leaf of ones under a new root. That leaf's flow is their joint
-posterior.
+The root closes all that are left.
 """
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from jaxpc.circuit.graph import Factor, Graph, Pattern
+from jaxpc.circuit.graph import Graph, Pattern
 from jaxpc.circuit.leaves import FiniteLeaf, Leaf
 from jaxpc.circuit.network import index_names
-from jaxpc.engine.compile.pairs import private_indices
+from jaxpc.transforms.building.banks import Banks
 from jaxpc.util.arrays import stack_padded
 from jaxpc.util.budget import BYTES_PER_NUMBER, Budget
 
 Open = tuple[int, ...]
-
-
-class Ones(FiniteLeaf):
-    """A leaf of `units` ones, over a dummy variable with one value."""
-
-    units: int = eqx.field(static=True)
-
-    def log_table(self) -> Float[Array, "units 1"]:
-        return jnp.zeros((self.units, 1))
-
-    @property
-    def categories(self) -> int:
-        return 1
-
-
-class Opening(NamedTuple):
-    """What to open, and with which banks.
-
-    Attributes:
-        values: The number of values of each variable to open.
-        banks: For each number of values, its bank of `Identity`.
-        ones: The bank of `Ones`.
-        mark: The table that marks a layer that closes variables.
-    """
-
-    values: Mapping[int, int]
-    banks: Mapping[int, int]
-    ones: int
-    mark: Factor
-
-    def count(self, variables: Sequence[int]) -> int:
-        return math.prod(self.values[variable] for variable in variables)
+# The number of values of each variable to open.
+Sizes = Mapping[int, int]
 
 
 def closing_regions(
@@ -74,7 +38,6 @@ def closing_regions(
         for variable in (*opened, *observed):
             node = graph.leaf_layers[np.searchsorted(graph.variables, variable)]
             fixed_by |= dict.fromkeys(names[node, _fixed_axes(graph, node, leaves)], variable)
-    plain = [not private_indices(pattern) for pattern in graph.patterns]
     found = {}
     for region in np.flatnonzero((graph.layer_edges == 1) & (graph.num_states == 1)).tolist():
         pattern = graph.pattern(region)
@@ -83,7 +46,7 @@ def closing_regions(
             for axis in pattern.out
             if pattern.sizes[axis] > 1
         ]
-        if None not in keepers and plain[graph.layer_pattern[region]]:
+        if None not in keepers:
             found[region] = {each for each in keepers if each is not None}
     found.pop(graph.num_regions - 1, None)
     return found
@@ -101,90 +64,52 @@ def _fixed_axes(graph: Graph, node: int, leaves: Sequence[Leaf]) -> list[int]:
     return fixed
 
 
-def open_axes(
-    graph: Graph, opening: Opening, closing: Mapping[int, set[int]], budget: Budget
-) -> list[Open]:
-    """Each region's open variables, in the order of their leaves. The last entry is empty."""
+def opened_graph(
+    graph: Graph, sizes: Sizes, closing: Mapping[int, set[int]], banks: Banks, budget: Budget
+) -> Graph:
+    """The graph with these variables open. Their leaves get an `Identity` as a last factor."""
     rank = {variable: region for region, variable in enumerate(graph.variable.tolist())}
-    found: list[Open] = [()] * (graph.num_regions + 1)
-    first = graph.layer_starts[:-1]
-    rows = graph.variable, graph.layer_left[first], graph.layer_right[first]
-    for region, (variable, left, right) in enumerate(np.column_stack(rows).tolist()):
-        own = (variable,) if variable in opening.values else found[left] + found[right]
-        budget.check(opening.count(own) * BYTES_PER_NUMBER)
-        kept = closing.get(region, own)
-        found[region] = tuple(sorted((v for v in own if v in kept), key=rank.__getitem__))
-    return found
-
-
-def opened_graph(graph: Graph, opening: Opening, axes: list[Open], last: Open) -> Graph:
-    """The graph with these open axes, under a new root.
-
-    Args:
-        graph: Any graph that is not zero.
-        opening: What to open.
-        axes: From `open_axes`.
-        last: The axes of the new leaf of ones. If there are none, the root closes all variables.
-    """
     patterns: dict[Pattern, int] = {}
     numbers: dict[tuple, int] = {}
-    layer_pattern, pages = [], stack_padded([graph.layer_pages, np.empty((2, 0), int)])
-    pages = np.column_stack([pages, np.full(len(pages), -1)])
-    edge_left, units = graph.edge_left.copy(), [graph.units, np.zeros((1, 1), int)]
-
+    # What each region's reader sees open, in the order of the leaves. The last is for no region.
+    kept: list[Open] = [()] * (graph.num_regions + 1)
+    layer_pattern, edge_left, units = [], graph.edge_left.copy(), [graph.units]
     rows = graph.layer_region, graph.layer_left, graph.layer_right
     for layer, (region, left, right) in enumerate(np.column_stack(rows).tolist()):
-        old, below, variable = graph.pattern(layer), axes[left], int(graph.variable[region])
-        if variable in opening.values:
+        old, below, variable = graph.pattern(layer), kept[left], int(graph.variable[region])
+        if variable in sizes:
             below, edges = (variable,), graph.edges(layer)
             own = graph.units[edge_left[edges], : len(old.leaves)]
             edge_left[edges] = sum(map(len, units)) + np.arange(len(own))
             units.append(np.column_stack([own, np.zeros(len(own), int)]))
-        if (key := (old, axes[region], below, axes[right])) not in numbers:
-            numbers[key] = patterns.setdefault(_widened(opening, *key), len(patterns))
+        # The roots of a mixture's parts are added, so their axes must be in one order.
+        out = sorted(below + kept[right], key=rank.get if region < graph.num_regions - 1 else None)  # type: ignore[arg-type]
+        budget.check(math.prod(map(sizes.__getitem__, out)) * BYTES_PER_NUMBER)
+        kept[region] = tuple(each for each in out if each in closing.get(region, out))
+        closed = tuple(each for each in out if each not in kept[region])
+        if (key := (old, closed + kept[region], below, kept[right])) not in numbers:
+            numbers[key] = patterns.setdefault(_widened(sizes, banks, *key), len(patterns))
         layer_pattern.append(numbers[key])
-        if len(axes[region]) < len(below + axes[right]):
-            pages[layer, len(old.tables)] = 0
-
-    root, marks = graph.num_regions - 1, [] if last else [opening.mark]
-    ones = Pattern.named(opening.values, last, leaves=[(opening.ones, last)])
-    for pattern in ones, Pattern.named(opening.values, (), axes[root], last, marks):
-        layer_pattern.append(patterns.setdefault(pattern, len(patterns)))
-    pages[-1, : len(marks)] = 0
-    added = {
-        "variable": [graph.variables[-1] + 1, -1],
-        "num_states": [1, 1],
-        "layer_region": [root + 1, root + 2],
-        "layer_left": [-1, root],
-        "layer_right": [-1, root + 1],
-        "layer_edges": [1, 1],
-        "edge_out": [0, 0],
-        "edge_right": [0, 0],
-        "edge_weight": [len(graph.monomials)] * 2,
-    }
     return dataclasses.replace(
         graph,
-        **{name: np.append(getattr(graph, name), new) for name, new in added.items()},
         layer_pattern=np.array(layer_pattern),
-        layer_pages=pages,
-        edge_left=np.append(edge_left, [len(graph.units), 0]),
-        monomials=stack_padded([graph.monomials, np.empty((1, 0), int)]),
+        edge_left=edge_left,
         units=stack_padded(units),
         patterns=tuple(patterns),
     )
 
 
-def _widened(opening: Opening, old: Pattern, out: Open, left: Open, right: Open) -> Pattern:
+def _widened(
+    sizes: Sizes, banks: Banks, old: Pattern, out: Open, left: Open, right: Open
+) -> Pattern:
     """The pattern with an index for each open variable. A leaf layer's variable is in `left`."""
 
     def named(variables: Open, axes: Sequence[int] = ()) -> list:
         return [*(("open", variable) for variable in variables), *axes]
 
-    sizes: dict = {("open", variable): opening.values[variable] for variable in left + right}
-    tables, leaves = [*old.tables], [(bank, list(axes)) for bank, axes in old.leaves]
+    own: dict = {("open", variable): sizes[variable] for variable in left + right}
+    leaves = [(bank, list(axes)) for bank, axes in old.leaves]
     if leaves and left:
-        leaves.append((opening.banks[opening.count(left)], named(left)))
-    if len(out) < len(left + right):
-        tables.append(opening.mark)
+        leaves.append((banks.identity(sizes[left[0]]), named(left)))
     blocks = named(out, old.out), named(left, old.left), named(right, old.right)
-    return Pattern.named(sizes | dict(enumerate(old.sizes)), *blocks, tables, leaves)
+    return Pattern.named(own | dict(enumerate(old.sizes)), *blocks, old.tables, leaves)

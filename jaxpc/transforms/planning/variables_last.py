@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpc.circuit.circuit import Circuit, Structure
-from jaxpc.circuit.graph import Factor, Graph
-from jaxpc.circuit.leaves import Identity, Leaf
+from jaxpc.circuit.graph import Graph
+from jaxpc.circuit.leaves import Leaf
 from jaxpc.circuit.model import sources
 from jaxpc.engine.compile.price import layer_sizes, price
 from jaxpc.engine.compile.program import tile_bytes
@@ -17,16 +17,8 @@ from jaxpc.errors import TooLargeError
 from jaxpc.structure.vtree import Vtree
 from jaxpc.transforms.building.banks import Banks
 from jaxpc.transforms.building.construct import construct_product
-from jaxpc.transforms.building.open_variables import (
-    Ones,
-    Open,
-    Opening,
-    closing_regions,
-    open_axes,
-    opened_graph,
-)
+from jaxpc.transforms.building.open_variables import Sizes, closing_regions, opened_graph
 from jaxpc.transforms.building.placement import on_vtree
-from jaxpc.transforms.normalize import UNIT_WEIGHT
 from jaxpc.transforms.planning.plan import Plan
 from jaxpc.util.budget import Budget, refusal
 
@@ -37,38 +29,21 @@ WAY_OUT = (
 )
 # Above this size, refuse without computing the exact price.
 _MOST_PRICED_BYTES = 2**64
-# The pass down holds a flow for each number, and the inputs are held twice.
+# The pass down holds a choice for each block, and scores each entry of the largest.
 _COPIES = 3
 # Below this many flops, running the plan is faster than looking for a better root.
 _FEW_FLOPS = 10**6
 
 
 class VariablesLast(NamedTuple):
-    """A plan, with the structure that it prices.
-
-    Attributes:
-        leaves: The leaf banks to append to the circuit's own. The last is `Ones`.
-        last: The variables that are still open at the root, which are the axes of `Ones`. It is
-            empty if lower layers take the maxima.
-    """
+    """A plan, with the structure that it prices and the leaf banks that this adds."""
 
     plan: Plan
     structure: Structure
     leaves: tuple[Leaf, ...]
-    last: Open
 
     def of(self, circuit: Circuit) -> Circuit:
-        """With the circuit's parameters. The last weight bank marks the layers that close."""
-        weights = (*circuit.weights, UNIT_WEIGHT)
-        return Circuit(weights, circuit.leaves + self.leaves, self.structure)
-
-
-class _Way(NamedTuple):
-    graph: Graph
-    axes: list[Open]
-    closes: bool
-    flops: int
-    bytes: int
+        return Circuit(circuit.weights, circuit.leaves + self.leaves, self.structure)
 
 
 def plan_variables_last(
@@ -80,13 +55,7 @@ def plan_variables_last(
         TooLargeError: If it is too large even to price.
     """
     counts = circuit.categories[np.searchsorted(circuit.variables, variables)].tolist()
-    kinds, first = sorted(set(counts)), len(circuit.leaves)
-    opening = Opening(
-        dict(zip(variables, counts, strict=True)),
-        {count: first + position for position, count in enumerate(kinds)},
-        first + len(kinds),
-        Factor(len(circuit.weights), ()),
-    )
+    sizes, banks = dict(zip(variables, counts, strict=True)), Banks(circuit.weights, circuit.leaves)
     # For a restructured model, use the original graph, whose blocks are smaller.
     graphs = [
         source.scaled_graphs()[0] if len(source.graphs) == 1 else part
@@ -94,13 +63,12 @@ def plan_variables_last(
         if len(part.edge_out)
     ]
     alone = len(graphs) == 1
-    ways = [_cheapest(circuit, graph, opening, observed, alone, max_bytes) for graph in graphs]
-    last = () if ways[0].closes else ways[0].axes[-2]
-    parts = tuple(opened_graph(way.graph, opening, way.axes, last) for way in ways)
-    plan = price_parts(parts, "maxima inside" if ways[0].closes else "variables last", _COPIES)
-    leaves = (*map(Identity, kinds), Ones(opening.count(last)))
+    parts = tuple(_opened(graph, sizes, observed, alone, banks, max_bytes) for graph in graphs)
+    last = len(parts[0].pattern(-1).out) == len(sizes)
+    plan = price_parts(parts, "variables last" if last else "maxima inside", _COPIES)
     compact = plan.bytes > max_bytes or tile_bytes(parts) > max_bytes
-    return VariablesLast(plan, Structure(parts, compact=compact), leaves, last)
+    added = tuple(banks.leaves[len(circuit.leaves) :])
+    return VariablesLast(plan, Structure(parts, compact=compact), added)
 
 
 def price_parts(parts: Sequence[Graph], method: str, copies: int = 1) -> Plan:
@@ -109,44 +77,38 @@ def price_parts(parts: Sequence[Graph], method: str, copies: int = 1) -> Plan:
     return Plan(None, method, layers, flops, copies * size)
 
 
-def _cheapest(
-    circuit: Circuit,
-    graph: Graph,
-    opening: Opening,
-    observed: Sequence[int],
-    alone: bool,
-    max_bytes: float,
-) -> _Way:
+def _opened(
+    graph: Graph, sizes: Sizes, observed: Sequence[int], alone: bool, banks: Banks, max_bytes: float
+) -> Graph:
     """The cheaper of the graph and a re-rooted one.
 
     A mixture's sum lies above each of its parts, so only a part that is `alone` may take maxima.
     """
     budget = Budget(_MOST_PRICED_BYTES, TASK)
 
-    def priced(own: Graph) -> _Way:
-        closing = closing_regions(own, circuit.leaves, [*opening.values], observed) if alone else {}
-        axes = open_axes(own, opening, closing, budget)
-        closes = len(axes[-2]) < len(opening.values)
-        cost = price(opened_graph(own, opening, axes, () if closes else axes[-2]))
-        return _Way(own, axes, closes, cost.flops, _COPIES * cost.bytes)
+    def opened(own: Graph) -> Graph:
+        closing = closing_regions(own, banks.leaves, [*sizes], observed) if alone else {}
+        return opened_graph(own, sizes, closing, banks, budget)
+
+    def rank(own: Graph) -> tuple[int, int]:
+        flops, size = price(own)
+        return size * (_COPIES * size > max_bytes), flops
 
     try:
-        ways = [priced(graph)]
+        ways = [opened(graph)]
     except TooLargeError:
         raise refusal(TASK, max_bytes, budget.peak, None, WAY_OUT) from None
-    dear = ways[0].flops > max(_FEW_FLOPS, 2 * price(graph).flops) or ways[0].bytes > max_bytes
-    if dear and graph.is_structured:
+    if graph.is_structured and rank(ways[0]) > (0, max(_FEW_FLOPS, 2 * price(graph).flops)):
         with contextlib.suppress(TooLargeError):
-            banks = Banks(circuit.weights, circuit.leaves)
-            ways.append(priced(_hung_from(graph, _best_edge(graph, opening), banks, max_bytes)))
-    return min(ways, key=lambda way: (way.bytes if way.bytes > max_bytes else 0, way.flops))
+            ways.append(opened(_hung_from(graph, _best_edge(graph, sizes), banks, max_bytes)))
+    return min(ways, key=rank)
 
 
-def _best_edge(graph: Graph, opening: Opening) -> int:
+def _best_edge(graph: Graph, sizes: Sizes) -> int:
     """The node above which to put the root, so that the blocks' total size is least."""
     vtree = graph.vtree
     assert vtree is not None
-    inside = [opening.values.get(variable, 1) for variable in vtree.variable.tolist()]
+    inside = [sizes.get(variable, 1) for variable in vtree.variable.tolist()]
     parents = vtree.parent.tolist()[:-1]
     for node, parent in enumerate(parents):
         inside[parent] *= inside[node]

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple, Self
 
@@ -16,11 +15,10 @@ from jaxpc.circuit.circuit import Circuit, DerivedWeights, float_dtype
 from jaxpc.circuit.graph import Graph
 from jaxpc.circuit.inputs import bank_tables, find_inputs, product_distribution
 from jaxpc.circuit.leaves import FiniteLeaf
-from jaxpc.engine.semirings.contract import Tensor, contract, log_pairwise
+from jaxpc.engine.semirings.contract import Tensor, log_contract
 from jaxpc.transforms.normalize import InverseMass
 from jaxpc.util.arrays import unique_rows
 from jaxpc.util.frozen import Constant
-from jaxpc.util.logspace import logsumexp
 
 
 class Removal(NamedTuple):
@@ -131,10 +129,6 @@ class LeafValues(Remainder):
 
     def nonzero(self) -> np.ndarray | None:
         return None if self.support is None else self.support.array
-
-
-def log_contract(tensors: list[Tensor], out: tuple) -> Array:
-    return contract(tensors, out, functools.partial(log_pairwise, logsumexp), logsumexp)
 
 
 def within(indices: np.ndarray, stop: Any) -> bool:

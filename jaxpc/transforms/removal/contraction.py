@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from jaxpc.circuit.circuit import Circuit, bank_logs, float_dtype
 from jaxpc.circuit.graph import Pattern
-from jaxpc.engine.semirings.contract import Tensor
-from jaxpc.transforms.removal.banks import Remainder, log_contract, within
+from jaxpc.engine.semirings.contract import Tensor, log_contract
+from jaxpc.transforms.removal.banks import Remainder, within
 from jaxpc.util.frozen import Constant
 
 # In place of a bank, for the result of an earlier contraction.
