@@ -4,7 +4,7 @@ Every pairwise contraction is a batch of matrix products, `out[l,m,n] = sum_k a[
 where each of `l`, `m`, `n` and `k` stands for a group of indices. A *tile* is a range of each
 group. Tensors lie in one flat pool, where an entry's position is a sum of one offset for each
 index. The tiles of an operand then differ only in where they start, and share one table of offsets.
-A step gathers two tiles, and adds its result to one stretch of the pool.
+A step gathers two tiles, and writes its result to one stretch of the pool.
 """
 
 import collections
@@ -37,6 +37,7 @@ class Step(NamedTuple):
         a, b: The operands' numbers.
         out: The result's, or until its tile is complete, a spare number.
         terms: How many products an entry of the result sums.
+        turn: How many steps before this one have added to the same tile.
         a_start, b_start, out_start: Where the three tiles start.
         a_offsets, b_offsets, mask: Rows of the kernel's tables.
     """
@@ -45,6 +46,7 @@ class Step(NamedTuple):
     b: Any
     out: Any
     terms: Any
+    turn: Any
     a_start: Any
     b_start: Any
     out_start: Any
@@ -58,7 +60,6 @@ class TileKernel(NamedTuple):
 
     Attributes:
         maximize: Whether sums are maxima.
-        continues: Whether any sum takes several steps.
         steps: A row for each `Step`. The last is idle.
         offsets: For each operand, the different tables of its tiles' offsets. Padding repeats real
             entries.
@@ -67,7 +68,6 @@ class TileKernel(NamedTuple):
 
     tile: Tile
     maximize: bool
-    continues: bool
     steps: np.ndarray
     offsets: tuple[np.ndarray, ...]
     masks: np.ndarray
@@ -285,11 +285,21 @@ def _kernel(
     masks, mask = _distinct(sides["k"].real)
     spare, entries = len(net.indices), math.prod(tile.sides[:3])
     out = np.where(turn == turns - 1, out, spare)
-    columns = a, b, out, terms, *starts, out_start + written * entries, *rows, mask[tiles["k"]]
-    idle = Step(spare, spare, spare, 0, 0, 0, end, 0, 0, 0)
+    columns = (
+        a,
+        b,
+        out,
+        terms,
+        turn,
+        *starts,
+        out_start + written * entries,
+        *rows,
+        mask[tiles["k"]],
+    )
+    idle = Step(spare, spare, spare, 0, 0, 0, 0, end, 0, 0, 0)
     steps = np.vstack([np.column_stack(columns), idle]).astype(np.int32)
     flat = tuple(table.reshape(len(table), -1) for table in tables)
-    return TileKernel(tile, maximize, bool(turn.any()), steps, flat, masks)
+    return TileKernel(tile, maximize, steps, flat, masks)
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -65,16 +65,16 @@ class TiledMachine(Machine):
     def run(self, space: Space, keep: bool) -> Pass:
         """A pass in one space, with nothing behind it."""
         net, tiling = self.compile(space.in_logs, outsides=keep, fallback=self.linear)
-        values, lost, (pool, records) = self._fill(space, net, tiling)
+        values, lost, (pool, records, leaves) = self._fill(space, net, tiling)
         if not keep:
             return Pass(values, lost, None)
-        leaves = np.array(self.net.leaf_tensors, np.int32)
-        outsides = leaves + len(self.net.indices)
+        insides = np.array(self.net.leaf_tensors, np.int32)
+        outsides = insides + len(self.net.indices)
         places = np.concatenate([tiles.positions(net, tiling, each) for each in outsides.tolist()])
         flows, also = space.flows(
-            pool[: places.size].reshape(self.leaves.shape),
+            leaves[: len(self.leaves)],
             take(pool, places, summed=False),
-            take(records, np.stack([leaves, outsides]), summed=False),
+            take(records, np.stack([insides, outsides]), summed=False),
             self.leaf_of_line,
         )
         return Pass(values, jax.tree.map(jnp.logical_or, lost, also), flows)
@@ -132,44 +132,45 @@ class TiledMachine(Machine):
         places[net.leaf_tensors] = np.arange(len(records))
         records = take(jnp.pad(records, ((0, 1), (0, 0), (0, 0)), constant_values=-np.inf), places)
         # Without the barrier, XLA would turn the write into a slow padding.
-        pool = jnp.full((tiling.size, self.rows), space.zero, logs.dtype)
+        pool = jnp.zeros((tiling.size, self.rows), logs.dtype)
         pool = write(jax.lax.optimization_barrier(pool), 0, leaves.reshape(-1, self.rows))
         step = functools.partial(self._step, space, tiling)
-        pool, records = Rounds(tiling.order, self.on_cpu).run(step, (pool, records))
+        shapes = [(*map(k.tile.side, k.tile.axes("lmn")), self.rows) for k in tiling.kernels]
+        last = [jnp.zeros(shape, logs.dtype) for shape in shapes]
+        pool, records, _ = Rounds(tiling.order, self.on_cpu).run(step, (pool, records, last))
         root = pool[tiling.layouts[net.root][0]]
         values, lost = space.value(root, net.root, records[: len(self.net.indices)])
-        return Pass(values + self.log_scale, lost, (pool, records))
+        return Pass(values + self.log_scale, lost, (pool, records, leaves))
 
     def _step(
         self, space: Space, tiling: tiles.Tiling, number: int, index: Index, carry: tuple
-    ) -> tuple[Entries, Records]:
-        kernel, (pool, records) = tiling.kernels[number], carry
+    ) -> tuple[Entries, Records, list[Entries]]:
+        """Computes one tile. The carry holds each kernel's previous tile, to continue a sum."""
+        kernel, (pool, records, last) = tiling.kernels[number], carry
         step, shape = tiles.Step(*jnp.unstack(at_step(kernel.steps, index))), kernel.tile
-        own = take(records, step.a), take(records, step.b)
-        first, second = (space.scale(each)[None] for each in own)
-        # The first operand's scale also makes the padding along `k` zero.
-        if not kernel.masks.all():
-            first = jnp.where(at_step(kernel.masks, step.mask)[:, None], first, space.zero)
-        # Fused into the product, these lookups would stop XLA from vectorising it.
-        scales = once(self.on_cpu, jnp.concatenate([first, second]))
 
-        def operand(
-            names: str, offsets: np.ndarray, row: Array, start: Array, scale: Array
-        ) -> Tensor:
+        def operand(names: str, offsets: np.ndarray, row: Array, start: Array) -> Tensor:
             # Gather from a slice of the pool, since XLA multithreads any gather from a large array.
-            source, axes = read(pool, start, offsets.max() + 1), (*shape.axes(names), ROW)
+            source, axes = read(pool, start, offsets.max() + 1), shape.axes(names)
             found = source.at[at_step(offsets, row)].get(mode="clip", wrap_negative_indices=False)
-            found = found.reshape(*map(shape.side, axes[:3]), self.rows)
-            return Tensor(space.times(found, Tensor(scale, ("k", ROW)).aligned(axes)), axes)
+            return Tensor(found.reshape(*map(shape.side, axes), self.rows), (*axes, ROW))
 
-        a = operand("lmk", kernel.offsets[0], step.a_offsets, step.a_start, scales[:-1])
-        b = operand("lkn", kernel.offsets[1], step.b_offsets, step.b_start, scales[-1:])
-        tile = space.product(a, b, (*shape.axes("lmn"), ROW), kernel.maximize)
-        tile = tile.reshape(-1, self.rows)
-        if kernel.continues:
-            tile = space.add(read(pool, step.out_start, len(tile)), tile, kernel.maximize)
-        pool = write(pool, step.out_start, tile)
+        a = operand("lmk", kernel.offsets[0], step.a_offsets, step.a_start)
+        b = operand("lkn", kernel.offsets[1], step.b_offsets, step.b_start)
+        if not kernel.masks.all():
+            real = Tensor(jnp.asarray(at_step(kernel.masks, step.mask)), ("k",)).aligned(a.names)
+            a = a._replace(array=jnp.where(real, a.array, space.zero))
+            # Fused into the product, the mask would stop XLA from vectorising over the rows.
+            if self.rows > 1 and not space.in_logs:
+                a = a._replace(array=once(self.on_cpu, a.array))
+        own = take(records, step.a), take(records, step.b)
+        tile = space.product(a, b, own, (*shape.axes("lmn"), ROW), kernel.maximize)
+        if tiles.Step(*kernel.steps.T).turn.any():
+            old = jnp.where(step.turn > 0, last[number], space.zero)
+            tile = space.add(old, tile, kernel.maximize)
+            last = [*last[:number], tile, *last[number + 1 :]]
+        pool = write(pool, step.out_start, tile := tile.reshape(-1, self.rows))
         # Read the tile back from the pool, or XLA would compute it again for the record.
         written = jax.lax.stop_gradient(read(pool, step.out_start, len(tile)))
         record = jnp.maximum(at_step(records, step.out), space.record(written, own, step.terms))
-        return pool, write(records, step.out, record[None])
+        return pool, write(records, step.out, record[None]), last

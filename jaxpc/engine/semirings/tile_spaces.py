@@ -28,7 +28,7 @@ class LinearSpace:
     A record holds a tensor's largest entry, its smallest entry negated, and its error bound.
     """
 
-    in_logs, zero, times = False, 0.0, staticmethod(jnp.multiply)
+    in_logs, zero = False, 0.0
 
     def lift(self, logs: Lines, lowest: Array) -> tuple[Lines, Records]:
         """The leaves and their records. Each leaf's logs peak at 0, and go down to `lowest`."""
@@ -39,19 +39,21 @@ class LinearSpace:
         # Any recorded peak in (0.5, 1) gives a scale of 1.
         return jnp.exp(logs), jnp.stack([jnp.full_like(below, 0.75), -below, error], 1)
 
-    def scale(self, record: Records) -> Float[Array, "*tensors row"]:
-        """What to multiply a tensor by, so that its entries are at most 1."""
-        return _factor(record)
-
-    def product(self, a: Tensor, b: Tensor, out: Names, maximize: bool) -> Array:
-        return sum_of_products(a, b, out)
+    def product(
+        self, a: Tensor, b: Tensor, operands: Sequence[Records], out: Names, maximize: bool
+    ) -> Array:
+        """The contraction of two tiles, divided by their tensors' scales."""
+        return sum_of_products(a, b, out) * jnp.multiply(*map(_factor, operands))[None, None, None]
 
     def add(self, old: Array, new: Array, maximize: bool) -> Array:
         return old + new
 
     def record(self, tile: Array, operands: Sequence[Records], terms: Array) -> Records:
         """A finished tile's record, from its operands' records and the terms in each sum."""
-        error = scaled.term_error([*map(_guard, operands)], 2) * terms.astype(tile.dtype)
+        # Scales are divided out after the product, which magnifies any underflow by this factor.
+        more = jnp.maximum(jnp.multiply(*map(_factor, operands)), 1)
+        error = scaled.term_error([*map(_guard, operands)], 2, 1 / more)
+        error = error * more * terms.astype(tile.dtype)
         peak, lowest = scaled.extremes(tile.T, error == 0)
         # A tile of exact zeros must not hide the smallest entry of another.
         return jnp.stack([peak, jnp.where(peak + error == 0, -jnp.inf, -lowest), error])
@@ -59,9 +61,8 @@ class LinearSpace:
     def value(self, entry: Array, root: int, records: Records) -> tuple[Array, Lost]:
         """The log of the root's entry, with all tensors' scales restored."""
         exponent = scaled.exponent_above(records[:, 0]).sum(0)
-        return jnp.log(entry * _factor(records[root])) + exponent * LN2, ~(
-            _guard(records[root]) > 0
-        )
+        own = records[root]
+        return jnp.log(entry * _factor(own)) + exponent * LN2, ~(_guard(own) > 0)
 
     def flows(
         self, leaves: Lines, outsides: Lines, records: Records, leaf: np.ndarray
@@ -76,15 +77,18 @@ class LinearSpace:
 class LogSpace:
     """The same where nothing underflows. A tensor's record is its largest entry."""
 
-    in_logs, zero, times = True, -np.inf, staticmethod(jnp.add)
+    in_logs, zero = True, -np.inf
 
     def lift(self, logs: Lines, lowest: Array) -> tuple[Lines, Records]:
         return logs, jnp.zeros_like(lowest)[:, None]
 
-    def scale(self, record: Records) -> Float[Array, "*tensors row"]:
-        return -finite_part(record[..., 0, :])
-
-    def product(self, a: Tensor, b: Tensor, out: Names, maximize: bool) -> Array:
+    def product(
+        self, a: Tensor, b: Tensor, operands: Sequence[Records], out: Names, maximize: bool
+    ) -> Array:
+        a, b = (
+            each._replace(array=each.array - finite_part(record)[None, None])
+            for each, record in zip((a, b), operands, strict=True)
+        )
         return log_pairwise(log_max if maximize else log_sum, a, b, out)
 
     def add(self, old: Array, new: Array, maximize: bool) -> Array:
@@ -94,12 +98,12 @@ class LogSpace:
         return scaled.log_extremes(tile.T, 1)[0][None]
 
     def value(self, entry: Array, root: int, records: Records) -> tuple[Array, Lost]:
-        return entry + self.scale(records[root]) + records.sum((0, 1)), None
+        return entry - finite_part(records[root, 0]) + records.sum((0, 1)), None
 
     def flows(
         self, leaves: Lines, outsides: Lines, records: Records, leaf: np.ndarray
     ) -> tuple[Lines, Lost]:
-        logs = leaves + (outsides + of_leaves(self.scale(records[1]), leaf))
+        logs = leaves + (outsides - of_leaves(finite_part(records[1, :, 0]), leaf))
         peaks = largest(jax.lax.stop_gradient(logs).max(1), leaf)
         return _shares(jnp.exp(logs - of_leaves(finite_part(peaks), leaf)), leaf)[0], None
 
