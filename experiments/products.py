@@ -16,7 +16,7 @@ import jaxpc as pc
 from jaxpc.transforms.building.banks import Banks
 from jaxpc.transforms.combine import combine
 from jaxpc.transforms.planning.arrangements import on_own_vtrees
-from jaxpc.transforms.planning.plan import cheapest
+from jaxpc.transforms.planning.blueprint import cheapest
 
 SAMPLES, EPOCHS, ERROR = 10_000, 5, 0.01
 KEY = jax.random.key(0)

@@ -14,7 +14,8 @@ from jaxpc.circuit.properties import (
 )
 from jaxpc.circuit.signed import SignedCircuit
 from jaxpc.circuit.to_nodes import to_nodes
-from jaxpc.constraints.automata.automaton import Automaton, dfa, regex
+from jaxpc.constraints.automata.automaton import Automaton
+from jaxpc.constraints.automata.circuits import dfa, regex
 from jaxpc.constraints.grammars.dense import dense_pcfg
 from jaxpc.constraints.grammars.grammar import Grammar
 from jaxpc.constraints.grammars.parse import parse
@@ -102,7 +103,8 @@ from jaxpc.transforms.bayesian_network import (
 from jaxpc.transforms.length import with_length
 from jaxpc.transforms.multiply import multiply, power
 from jaxpc.transforms.normalize import normalize
-from jaxpc.transforms.planning.plan import Plan, plan, plan_product
+from jaxpc.transforms.planning.blueprint import Plan
+from jaxpc.transforms.planning.plan import plan, plan_product
 from jaxpc.transforms.restructure import reduce_depth, restructure
 from jaxpc.transforms.square import square
 from jaxpc.transforms.support import support

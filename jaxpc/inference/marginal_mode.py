@@ -26,7 +26,7 @@ from jaxpc.inference.evidence import Evidence, as_evidence, evidence, require_po
 from jaxpc.inference.reading import Layout, read
 from jaxpc.inference.scores import scored
 from jaxpc.transforms.normalize import require_nonzero
-from jaxpc.transforms.planning.plan import Plan
+from jaxpc.transforms.planning.blueprint import Plan
 from jaxpc.transforms.planning.variables_last import (
     TASK,
     WAY_OUT,

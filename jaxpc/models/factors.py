@@ -22,7 +22,7 @@ from jaxpc.circuit.signed import as_signed
 from jaxpc.circuit.signed_banks import SignedWeights, signed_parts
 from jaxpc.circuit.weights import Weights, float_type, is_traced
 from jaxpc.transforms.building.banks import Banks
-from jaxpc.transforms.planning.plan import plan_network
+from jaxpc.transforms.planning.choose import plan_network
 from jaxpc.util.arrays import stack_padded
 from jaxpc.util.budget import MAX_BYTES
 

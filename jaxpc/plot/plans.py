@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpc.plot import canvas
-from jaxpc.transforms.planning.plan import Plan
+from jaxpc.transforms.planning.blueprint import Plan
 from jaxpc.util.budget import format_count
 
 if TYPE_CHECKING:

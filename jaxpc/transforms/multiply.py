@@ -17,8 +17,8 @@ from jaxpc.errors import TooLargeError
 from jaxpc.transforms.building.banks import Banks
 from jaxpc.transforms.combine import Combined, combine
 from jaxpc.transforms.normalize import factors
+from jaxpc.transforms.planning.choose import plan_part, product_blueprint
 from jaxpc.transforms.planning.limits import MOST_EXPONENT, WITHOUT_A_PRODUCT
-from jaxpc.transforms.planning.plan import plan_part, product_blueprint
 from jaxpc.util.budget import MAX_BYTES
 
 _WAY_OUT = (

@@ -12,7 +12,8 @@ from jaxpc.structure.vtree import Vtree
 from jaxpc.transforms.building.banks import Banks
 from jaxpc.transforms.building.construct import graph_latent_tree, structured_parts
 from jaxpc.transforms.planning.arrangements import by_labels
-from jaxpc.transforms.planning.plan import Blueprint, cheapest, plan_restructuring, total
+from jaxpc.transforms.planning.blueprint import Blueprint, cheapest, total
+from jaxpc.transforms.planning.choose import plan_restructuring
 from jaxpc.util.budget import MAX_BYTES
 
 

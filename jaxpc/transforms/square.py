@@ -14,8 +14,9 @@ from jaxpc.transforms.building.banks import Banks
 from jaxpc.transforms.combine import Combined
 from jaxpc.transforms.multiply import check_closed_form, power
 from jaxpc.transforms.planning.arrangements import on_own_vtrees
+from jaxpc.transforms.planning.blueprint import Blueprint, cheapest, total
+from jaxpc.transforms.planning.choose import product_blueprint
 from jaxpc.transforms.planning.limits import check_parts
-from jaxpc.transforms.planning.plan import Blueprint, cheapest, product_blueprint, total
 from jaxpc.util.budget import MAX_BYTES
 from jaxpc.util.frozen import Constant
 

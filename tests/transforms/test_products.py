@@ -23,8 +23,8 @@ KEY = jax.random.key(0)
 
 @pytest.fixture(autouse=True)
 def _search_small_products_too(monkeypatch):
-    monkeypatch.setattr("jaxpc.transforms.planning.plan._FEW_FLOPS", 0)
-    monkeypatch.setattr("jaxpc.transforms.planning.plan._WORTH_LEAVING", 1)
+    monkeypatch.setattr("jaxpc.transforms.planning.choose._FEW_FLOPS", 0)
+    monkeypatch.setattr("jaxpc.transforms.planning.choose._WORTH_LEAVING", 1)
 
 
 def tree(n, seed, hidden, categories=2):

@@ -19,7 +19,7 @@ from jaxpc.transforms.building.banks import Banks
 from jaxpc.transforms.building.construct import construct_product
 from jaxpc.transforms.building.open_variables import Sizes, closing_regions, opened_graph
 from jaxpc.transforms.building.placement import on_vtree
-from jaxpc.transforms.planning.plan import Plan
+from jaxpc.transforms.planning.blueprint import Plan
 from jaxpc.util.budget import Budget, refusal
 
 TASK = "This marginal mode"
