@@ -3,6 +3,7 @@
 import functools
 import heapq
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -17,6 +18,8 @@ WRITE_COST = 16
 # Effort is counted in tensors visited, not in seconds, so that a plan never depends on the machine.
 _GREEDY_VISITS, _MOST_TRIALS = 4_000, 12
 _RESTART_VISITS = 1_000
+# A greedy search scores each pair of tensors that share an index. So many pairs count as a visit.
+_PAIRS_PER_VISIT = 4
 _TEMPERATURES, _SWEEPS = 30, 5
 _SUBTREES = 300
 # Improving an order takes time that is quadratic in the tensors, and cannot save a hopeless one.
@@ -43,7 +46,9 @@ def search_order(
     from cotengra.pathfinders.path_basic import optimize_random_greedy_track_flops
 
     count, size_of = len(tensors), dict(enumerate(sizes))
-    trials = min(_MOST_TRIALS, count, max(1, _GREEDY_VISITS // count))
+    holders = Counter(index for indices in tensors for index in indices)
+    visits = max(count, sum(math.comb(each, 2) for each in holders.values()) // _PAIRS_PER_VISIT)
+    trials = min(_MOST_TRIALS, count, max(1, _GREEDY_VISITS // visits))
     found = []
     for seed in range(min(restarts, max(1, _RESTART_VISITS // count))):
         path, log_cost = optimize_random_greedy_track_flops(

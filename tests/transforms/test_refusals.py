@@ -1,10 +1,13 @@
 """Products that cannot fit are refused before they are planned."""
 
+import itertools
+
 import jax
+import numpy as np
 import pytest
 
 import jaxpc as pc
-from jaxpc.transforms.planning import plan
+from jaxpc.transforms.planning import blueprint, choose
 
 
 def chain(length, hidden=2):
@@ -23,16 +26,23 @@ def chain(length, hidden=2):
     ],
 )
 def test_a_hopeless_power(monkeypatch, build, exponent, max_bytes, cause, most_planned):
-    planned, real = [], plan._structured_product
+    planned, real = [], choose._structured_product
 
     def counted(*arguments):
         planned.append(None)
         assert len(planned) <= most_planned
         return real(*arguments)
 
-    monkeypatch.setattr(plan, "_structured_product", counted)
+    monkeypatch.setattr(choose, "_structured_product", counted)
     with pytest.raises(pc.TooLargeError, match=cause):
         pc.power(build(), exponent, max_bytes=max_bytes)
+
+
+def test_a_dense_field_is_refused_without_a_search_for_slices(monkeypatch):
+    monkeypatch.setattr(blueprint, "choose_slicing", lambda *_: pytest.fail("It searched."))
+    factors = [(pair, np.ones((2, 2))) for pair in itertools.combinations(range(20), 2)]
+    with pytest.raises(pc.TooLargeError, match="Slicing by `max_flops` would take over"):
+        pc.from_factors(factors, max_bytes=10**5)
 
 
 def test_many_operands_without_latents_are_multiplied():

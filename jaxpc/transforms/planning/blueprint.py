@@ -29,8 +29,9 @@ from jaxpc.util.budget import (
 DENSE_BYTES = 2**80
 # Once one way has fitted, another is given up at this many times its memory.
 _PATIENCE = 4
-# Past this, a refusal does not stop to find the exact price of slicing.
-_HOPELESS_FLOPS = 10**13
+# Past so many flops, or so many tables in one layer, a refusal does not stop to find the exact
+# price of slicing. Each slicing that it tries needs a new contraction order for such a layer.
+_HOPELESS_FLOPS, _CROWDED = 10**13, 40
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -138,9 +139,12 @@ class Blueprint(NamedTuple):
     def _price_of_slicing(self, max_bytes: float) -> str:
         if self.max_flops is not None:
             return "No slicing was found that fits. "
-        if self.graphs is not None and self.plan.flops > _HOPELESS_FLOPS:
+        if self.graphs is None:
+            return ""
+        tables = max(len(each.tables) for graph in self.graphs for each in graph.patterns)
+        if self.plan.flops > _HOPELESS_FLOPS or tables > _CROWDED:
             return f"Slicing by `max_flops` would take over {format_count(self.plan.flops)} flops. "
-        if self.graphs is None or not (own := _sliced(self, max_bytes, 0)).slices:
+        if not (own := _sliced(self, max_bytes, 0)).slices:
             return ""
         return (
             f"With `max_flops={own.plan.flops:_}` it is exact within this limit, in "
