@@ -37,73 +37,96 @@ class Rounds:
     """
 
     def __init__(self, kernel: np.ndarray, on_cpu: bool, section: np.ndarray | None = None) -> None:
-        section = np.zeros_like(kernel) if section is None else section
-        counts = np.bincount(kernel)
-        self.kernels, self.kernel = range(len(counts)), kernel.astype(np.int32)
-        self.index = np.empty_like(self.kernel)
-        self.index[np.argsort(kernel, kind="stable")] = ranges(0 * counts, counts)
-        self.firsts = np.searchsorted(section, np.arange(section.max(initial=0) + 2))
-        self.runs = np.flatnonzero(np.diff(kernel, prepend=-1, append=-1))
-        self.steps = None if on_cpu else _lockstep(kernel, self.index, section)
+        self.kernel, self.on_cpu, self.counts = kernel, on_cpu, np.bincount(kernel)
+        self.section = np.zeros_like(kernel) if section is None else section
+        self.num_sections = int(self.section.max(initial=0)) + 1
+        self.index = np.empty_like(kernel)
+        self.index[np.argsort(kernel, kind="stable")] = ranges(0 * self.counts, self.counts)
+        # On a CPU, a kernel may run several steps in one round.
+        opens = np.diff(kernel, prepend=len(self.counts)) < (0 if on_cpu else 1)
+        self.round = np.cumsum(opens | (np.diff(self.section, prepend=0) > 0)) - 1
 
     def run(
         self, step: Step, carry: Carry, *, reverse: bool = False, section: Array | None = None
     ) -> Carry:
         """Runs every step, or those of one section."""
-        kernels, direction = self.kernels[:: 1 - 2 * reverse], 1 - 2 * reverse
-        most = len(kernels) + 2 if self.steps is None else _RUNS_PER_KERNEL * len(kernels)
-        if section is None and len(self.runs) - 1 <= most:
-            for first, stop in list(itertools.pairwise(self.runs.tolist()))[::direction]:
-                own, start = (
-                    functools.partial(step, int(self.kernel[first])),
-                    int(self.index[first]),
-                )
-                carry = loop(start, start + stop - first, own, carry, reverse)
+        if section is None and (stretches := self._stretches()) is not None:
+            for first, stop in list(itertools.pairwise(stretches))[:: 1 - 2 * reverse]:
+                if np.ptp(self.kernel[first:stop]):
+                    carry = self._in_rounds(step, carry, reverse, np.array([first, stop]), 0)
+                    continue
+                own, start = functools.partial(step, int(self.kernel[first])), self.index[first]
+                carry = loop(int(start), int(start) + stop - first, own, carry, reverse)
             return carry
+        if not self.on_cpu:
+            return self._in_lockstep(step, carry, reverse, 0 if section is None else section)
+        assert section is not None
+        firsts = np.searchsorted(self.section, np.arange(self.num_sections + 1))
+        return self._in_rounds(step, carry, reverse, firsts, section)
 
-        if self.steps is not None:
+    def _stretches(self) -> list[int] | None:
+        """Where to cut the steps into separate loops, without tracing many kernels twice."""
+        runs, kernels = (
+            np.flatnonzero(np.diff(self.kernel, prepend=-1, append=-1)),
+            self.counts.size,
+        )
+        if len(runs) - 1 <= (kernels + 2 if self.on_cpu else _RUNS_PER_KERNEL * kernels):
+            return runs.tolist()
+        if not self.on_cpu:
+            return None
+        # Cut wherever every kernel that has started has also finished.
+        unfinished = np.cumsum(self.index == 0) - np.cumsum(
+            self.index + 1 == self.counts[self.kernel]
+        )
+        return [0, *(np.flatnonzero(unfinished == 0) + 1).tolist()]
 
-            def in_lockstep(carry: Carry, steps: Array | np.ndarray) -> tuple[Carry, None]:
-                for kernel in kernels:
-                    carry = step(kernel, steps[kernel], carry)
-                return carry, None
+    def _in_rounds(
+        self, step: Step, carry: Carry, reverse: bool, firsts: np.ndarray, part: Index
+    ) -> Carry:
+        """Runs the steps from `firsts[part]` up to `firsts[part + 1]`."""
+        direction = 1 - 2 * reverse
+        kernels = np.unique(self.kernel[firsts[0] : firsts[-1]]).tolist()[::direction]
+        own = [np.flatnonzero(self.kernel == kernel) for kernel in kernels]
+        starts = [np.searchsorted(steps, firsts).astype(np.int32) - reverse for steps in own]
 
-            steps = at_step(self.steps, 0 if section is None else section)
-            return jax.lax.scan(in_lockstep, carry, steps, reverse=reverse)[0]
-
-        # Hide the bounds from XLA, whose trip-count analysis is slow on constant ones.
-        bounds = jax.lax.optimization_barrier(np.array([0, len(self.kernel)], np.int32))
-        if section is not None:
-            bounds = read(jnp.asarray(self.firsts, jnp.int32), section, 2)
-        start, stop = (bounds[1] - 1, bounds[0] - 1) if reverse else bounds
-
-        def is_next(kernel: int, state: tuple[Array, Carry]) -> Array:
-            return (state[0] != stop) & (at_step(self.kernel, state[0]) == kernel)
+        def is_due(steps: np.ndarray, now: Index, state: tuple[Array, Carry]) -> Array:
+            # Before a kernel's first step and after its last, no round is due.
+            due = np.pad(self.round[steps], 1, constant_values=-1).astype(np.int32)
+            return jnp.equal(at_step(due, state[0] + 1), now)
 
         def one_step(kernel: int, state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            return state[0] + direction, step(
-                kernel, take(jnp.asarray(self.index), state[0]), state[1]
-            )
+            return state[0] + direction, step(kernel, *state)
 
-        def one_round(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            for kernel in kernels:
-                test, body = functools.partial(is_next, kernel), functools.partial(one_step, kernel)
-                state = jax.lax.while_loop(test, body, state)
-            return state
+        def one_round(now: Index, state: tuple[list, Carry]) -> tuple[list, Carry]:
+            nexts, carry = list(state[0]), state[1]
+            for i, kernel in enumerate(kernels):
+                test = functools.partial(is_due, own[i], now)
+                body = functools.partial(one_step, kernel)
+                nexts[i], carry = jax.lax.while_loop(test, body, (nexts[i], carry))
+            return nexts, carry
 
-        return jax.lax.while_loop(lambda state: state[0] != stop, one_round, (start, carry))[1]
+        # An empty section has no rounds.
+        last = np.append(-1, self.round)[firsts[1:]]
+        first = np.append(self.round, self.round[-1] + 1)[firsts[:-1]]
+        # Hide the bounds from XLA, whose trip-count analysis is slow on constant ones.
+        bounds = jax.lax.optimization_barrier(np.stack([first, last + 1], 1).astype(np.int32))
+        nexts = [jnp.asarray(at_step(each, part + int(reverse))) for each in starts]
+        start, stop = at_step(bounds, part)
+        return loop(start, stop, one_round, (nexts, carry), reverse)[1]
 
+    def _in_lockstep(self, step: Step, carry: Carry, reverse: bool, section: Index) -> Carry:
+        rounds = self.round - self.round[np.searchsorted(self.section, self.section)]
+        shape = self.num_sections, rounds.max(initial=0) + 1, len(self.counts)
+        # One past a kernel's last step is its idle step.
+        steps = np.broadcast_to(self.counts, shape).astype(np.int32)
+        steps[self.section, rounds, self.kernel] = self.index
 
-def _lockstep(kernel: np.ndarray, index: np.ndarray, section: np.ndarray) -> np.ndarray:
-    """`[section, round, kernel]`: the step to run. One past a kernel's last is its idle step."""
-    counts = np.bincount(kernel)
-    opens = (np.diff(kernel, prepend=len(counts)) <= 0) | (np.diff(section, prepend=0) > 0)
-    rounds = np.cumsum(opens) - 1
-    rounds -= rounds[np.searchsorted(section, section)]
-    shape = section.max(initial=0) + 1, rounds.max(initial=0) + 1, len(counts)
-    steps = np.broadcast_to(counts, shape).astype(np.int32)
-    steps[section, rounds, kernel] = index
-    return steps
+        def one_round(carry: Carry, steps: Array | np.ndarray) -> tuple[Carry, None]:
+            for kernel in range(len(self.counts))[:: 1 - 2 * reverse]:
+                carry = step(kernel, steps[kernel], carry)
+            return carry, None
+
+        return jax.lax.scan(one_round, carry, at_step(steps, section), reverse=reverse)[0]
 
 
 def loop(

@@ -122,7 +122,7 @@ class PooledMachine(Machine):
         if not self.program.checkpoint:
             step = functools.partial(self._backward_step, pools)
             return self.program.rounds.run(step, sums, reverse=True)
-        sections = jnp.arange(len(self.program.sections.firsts) - 1)
+        sections = jnp.arange(self.program.sections.num_sections)
         return jax.lax.scan(
             lambda carry, section: (self.backward_section(*carry, section), None),
             (pools, sums),
