@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -40,7 +41,7 @@ EXAMPLES = [
     ("sparse", POOLS),
 ]
 # These run with XLA's default flags, and so not a second time without them.
-OPTIMISED = [(name, machine, each) for name, machine in EXAMPLES for each in (SCALED, FALLBACK)]
+OPTIMISED = [(*example, each) for example in EXAMPLES for each in (LOG, SCALED, FALLBACK)]
 OPTIMISED += [("dense grammar", POOLS, SCALED)]
 DEFAULT_FLAGS = not jax.config.read("jax_disable_most_optimizations")
 PATHS = [each for each in PATHS if each not in OPTIMISED] + OPTIMISED * DEFAULT_FLAGS
@@ -142,15 +143,23 @@ def test_complete_rows_on_bits():
         assert reached()
 
 
-WITH_DEFAULT_FLAGS = [f"test_queries[{'-'.join(each)}]" for each in OPTIMISED]
-WITH_DEFAULT_FLAGS += ["test_complete_rows_on_bits"]
+WITH_DEFAULT_FLAGS = [f"engine/test_paths.py::test_queries[{'-'.join(each)}]" for each in OPTIMISED]
+WITH_DEFAULT_FLAGS += [
+    "engine/test_paths.py::test_complete_rows_on_bits",
+    # The machines and semirings that the circuits here do not reach.
+    "engine/test_wired_chain.py::test_values_and_gradients_at_any_range_with_exact_zeros"
+    "[one table, short rows]",
+    "inference/test_best_paths.py::test_products[True]",
+    "signs/test_signs.py::test_a_complex_square_and_its_gradient",
+    "signs/test_signs.py::test_a_state_that_falls_out_of_range_and_then_wins",
+]
 
 
-@pytest.mark.parametrize("chosen", [WITH_DEFAULT_FLAGS[:4], WITH_DEFAULT_FLAGS[4:]])
+@pytest.mark.parametrize("chosen", [WITH_DEFAULT_FLAGS[start::3] for start in range(3)])
 def test_each_path_with_xlas_default_flags(chosen):
     """XLA reads its flags once, so this takes another process."""
     command = [sys.executable, "-m", "pytest", "--default-xla", "-q", "-p", "no:cacheprovider"]
     environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
-    command += [f"{__file__}::{test}" for test in chosen]
+    command += [f"{Path(__file__).parents[1]}/{test}" for test in chosen]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert f"{len(chosen)} passed" in result.stdout and not result.returncode, result.stdout
