@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -40,8 +41,17 @@ def pytest_configure(config):
     if not config.getoption("--default-xla"):
         # Tests compile thousands of small programs and run each once, so compile time counts.
         jax.config.update("jax_disable_most_optimizations", True)
-        if jax.__version_info__ < (0, 11):
-            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        jax.config.update("jax_traceback_in_locations_limit", 0)
+        # Each worker has one core, so splitting a program among threads only adds work.
+        flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each full collection would visit every imported module."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -10,7 +10,7 @@ import pytest
 from jaxpc.engine import calls, descend, dispatch
 from jaxpc.engine.compile import program
 from jaxpc.engine.compile.chain import as_chain
-from jaxpc.engine.machines import bitwise, tiled
+from jaxpc.engine.machines import bitwise
 from jaxpc.engine.machines.chain import ChainMachine
 from jaxpc.engine.machines.pooled import PooledMachine
 from jaxpc.engine.machines.tiled import TiledMachine
@@ -132,7 +132,9 @@ def forced(semiring, machine=None, accelerator=False, fallback=True):
         for limit in "_LITTLE", "_LITTLE_FOR_A_ROW":
             patch.setattr(dispatch, limit, math.inf if semiring == LOG else 0)
         if semiring == LOG:
-            patch.setattr(tiled, "LinearSpace", tiled.LogSpace)
+            patch.setattr(
+                dispatch, "TiledMachine", lambda *own: TiledMachine(*own[:2], False, *own[3:])
+            )
         if machine != BITS:
             # Without guards, values alone are computed in log space, and gradients never are.
             patch.setattr(program.Program, "needs_guards", property(lambda _: True))
