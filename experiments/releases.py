@@ -27,7 +27,11 @@ if __name__ == "__main__":
         benchmark.compare = lambda title, ours, *_, **__: workers.serve(title, ours)
         benchmark.PEER_ROWS[sys.argv[2]]()
     else:
+        folders, failed = [Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]], []
         for row in sys.argv[2:] or benchmark.PEER_ROWS:
-            compare_versions(
-                row, [Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]]
-            )
+            # An old version may crash on a row, as when its program is too large for the compiler.
+            try:
+                compare_versions(row, folders)
+            except ChildProcessError as error:
+                failed.append(f"{row}: {error}")
+        sys.exit("\n".join(failed) or None)

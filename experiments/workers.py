@@ -53,8 +53,8 @@ def take_turns(*workers):
     # Without its input, a worker that is still waiting for a turn ends.
     for each in processes:
         each.stdin.close()
-    if any([each.wait() for each in processes]):
-        sys.exit("A worker failed.")
+    if any(codes := [each.wait() for each in processes]):
+        raise ChildProcessError(f"A worker failed. The exit codes are {codes}.")
 
 
 def _answer(process):
