@@ -15,6 +15,7 @@ from reference import assert_close
 from scipy import special, stats
 
 import jaxpc as pc
+from jaxpc.engine.compile.price import written_entries
 from jaxpc.engine.compile.program import compile_tiles, lower_circuit
 from jaxpc.engine.feeds import Feeder
 from jaxpc.engine.machines.tiled import TiledMachine
@@ -202,6 +203,12 @@ def test_the_program_does_not_grow_with_the_shapes_and_its_tables_are_priced():
     )
     tables = sum(kernel.bytes for kernel in tiling.kernels)
     assert tables + 4 * tiling.size <= plan.bytes and tables < plan.flops
+
+
+def test_padding_leaves_a_large_products_price_in_proportion(data):
+    both = [pc.load(data / "products" / f"baudio-{side}.jaxpc") for side in "ab"]
+    [graph] = pc.multiply(*both).structure.parts
+    assert pc.plan(*both).bytes < 3 * 4 * written_entries(graph)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

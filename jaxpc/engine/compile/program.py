@@ -183,24 +183,20 @@ def tile_bytes(parts: tuple[Graph, ...]) -> int:
     """The memory for one row's value, with its tables of offsets, or 0 if it is not tiled."""
     if not (lowered := _tree(parts)):
         return 0
-    passes = [compile_tiles(lowered, True, in_logs, fallback=True)[1] for in_logs in (False, True)]
+    passes = [compile_tiles(lowered, True, in_logs)[1] for in_logs in (False, True)]
     tables = sum(kernel.bytes for each in passes for kernel in each.kernels)
     return price(parts[0]).bytes + tables + BYTES_PER_NUMBER * max(each.size for each in passes)
 
 
 def compile_tiles(
-    lowered: Lowered,
-    on_cpu: bool,
-    in_logs: bool,
-    maximize: bool = False,
-    outsides: bool = False,
-    fallback: bool = False,
+    lowered: Lowered, on_cpu: bool, in_logs: bool, maximize: bool = False, outsides: bool = False
 ) -> tuple[Network, tiles.Tiling]:
-    """`fallback` says that log space only stands behind linear space, and so seldom runs."""
     costs = tile_shapes.LOGS if in_logs else tile_shapes.LINEAR
     if on_cpu and lowered.tile_rows > 1:
         costs = tile_shapes.for_rows(costs, lowered.tile_rows)
-    if in_logs and fallback:
+    # Every gradient compiles this fallback, and few ever run it. One shape pads its pool several
+    # times over, so a value, whose memory `max_bytes` limits, does not take that trade.
+    if in_logs and outsides:
         costs = costs._replace(shapes=1)
     return _tiles(
         lowered, costs if on_cpu else tile_shapes.on_accelerator(costs), maximize, outsides

@@ -64,7 +64,7 @@ class TiledMachine(Machine):
 
     def run(self, space: Space, keep: bool) -> Pass:
         """A pass in one space, with nothing behind it."""
-        net, tiling = self.compile(space.in_logs, outsides=keep, fallback=self.linear)
+        net, tiling = self.compile(space.in_logs, outsides=keep)
         values, lost, (pool, records, leaves) = self._fill(space, net, tiling)
         if not keep:
             return Pass(values, lost, None)
