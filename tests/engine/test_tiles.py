@@ -211,6 +211,13 @@ def test_padding_leaves_a_large_products_price_in_proportion(data):
     assert pc.plan(*both).bytes < 3 * 4 * written_entries(graph)
 
 
+def test_a_gradients_fallback_needs_about_as_much_room_as_its_first_pass(data):
+    both = [pc.load(data / "products" / f"plants-{side}.jaxpc") for side in "ab"]
+    lowered = lower_circuit(pc.multiply(*both))
+    first, fallback = (compile_tiles(lowered, True, logs, outsides=True)[1] for logs in (0, 1))
+    assert fallback.size < 1.5 * first.size
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_an_accelerator_is_given_loops_of_static_length(platform):
     text = jax.export.export(jax.jit(jax.grad(mass)), platforms=[platform])(trees()).mlir_module()

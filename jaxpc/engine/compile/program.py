@@ -194,10 +194,6 @@ def compile_tiles(
     costs = tile_shapes.LOGS if in_logs else tile_shapes.LINEAR
     if on_cpu and lowered.tile_rows > 1:
         costs = tile_shapes.for_rows(costs, lowered.tile_rows)
-    # Every gradient compiles this fallback, and few ever run it. One shape pads its pool several
-    # times over, so a value, whose memory `max_bytes` limits, does not take that trade.
-    if in_logs and outsides:
-        costs = costs._replace(shapes=1)
     return _tiles(
         lowered, costs if on_cpu else tile_shapes.on_accelerator(costs), maximize, outsides
     )

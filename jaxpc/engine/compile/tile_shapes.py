@@ -45,7 +45,8 @@ class Costs(NamedTuple):
 
 
 LINEAR = Costs(step=1500, matmul=0.02, term=0.15, shapes=5, gain=0.06)
-# Each shape takes several times as long to compile in log space.
+# Each shape takes several times as long to compile in log space. One alone would pad the pool up
+# to sevenfold, and a program allocates its fallback's pool even when that does not run.
 LOGS = Costs(step=2000, matmul=None, term=1.0, shapes=2, gain=0.3)
 # Nanoseconds for an entry read or written, and to start a matrix product or one more lane.
 _READ, _WRITE, _MATMUL_CALL, _MATMUL_LANE = 0.6, 0.5, 1000, 400
