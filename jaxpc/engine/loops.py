@@ -88,21 +88,22 @@ class Rounds:
         kernels = np.unique(self.kernel[firsts[0] : firsts[-1]]).tolist()[::direction]
         own = [np.flatnonzero(self.kernel == kernel) for kernel in kernels]
         starts = [np.searchsorted(steps, firsts).astype(np.int32) - reverse for steps in own]
+        # Where each kernel stops in each round. XLA compiles reads of tables of one shape once.
+        rounds, side = np.arange(self.round[-1] + 1), "left" if reverse else "right"
+        stops = [self.round[steps].searchsorted(rounds, side) - reverse for steps in own]
 
-        def is_due(steps: np.ndarray, now: Index, state: tuple[Array, Carry]) -> Array:
-            # Before a kernel's first step and after its last, no round is due.
-            due = np.pad(self.round[steps], 1, constant_values=-1).astype(np.int32)
-            return jnp.equal(at_step(due, state[0] + 1), now)
-
-        def one_step(kernel: int, state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            return state[0] + direction, step(kernel, *state)
+        def one_step(kernel: int, state: tuple[Array, Array, Carry]) -> tuple[Array, Array, Carry]:
+            index, stop, carry = state
+            return index + direction, stop, step(kernel, index, carry)
 
         def one_round(now: Index, state: tuple[list, Carry]) -> tuple[list, Carry]:
             nexts, carry = list(state[0]), state[1]
             for i, kernel in enumerate(kernels):
-                test = functools.partial(is_due, own[i], now)
-                body = functools.partial(one_step, kernel)
-                nexts[i], carry = jax.lax.while_loop(test, body, (nexts[i], carry))
+                nexts[i], _, carry = jax.lax.while_loop(
+                    lambda state: state[0] != state[1],
+                    functools.partial(one_step, kernel),
+                    (nexts[i], at_step(stops[i].astype(np.int32), now), carry),
+                )
             return nexts, carry
 
         # An empty section has no rounds.

@@ -155,6 +155,12 @@ def tile(net: Network, costs: Costs) -> Tiling:
     kernels = [
         _kernel(net, *kind, own, layouts, size) for kind, own in zip(kinds, work, strict=True)
     ]
+    # With tables of one length, XLA compiles what all kernels do alike only once.
+    longest = max((len(each.steps) for each in kernels), default=0)
+    kernels = [
+        each._replace(steps=np.pad(each.steps, ((0, longest - len(each.steps)), (0, 0)), "edge"))
+        for each in kernels
+    ]
     # No slice may pass the end of the pool, or XLA would move it back.
     ends = [size + math.prod(each.tile.sides[:3]) for each in kernels]
     for each in kernels:

@@ -132,21 +132,19 @@ class TiledMachine(Machine):
         places[net.leaf_tensors] = np.arange(len(records))
         records = take(jnp.pad(records, ((0, 1), (0, 0), (0, 0)), constant_values=-np.inf), places)
         # Without the barrier, XLA would turn the write into a slow padding.
-        pool = jnp.zeros((tiling.size, self.rows), logs.dtype)
+        pool = jnp.full((tiling.size, self.rows), space.zero, logs.dtype)
         pool = write(jax.lax.optimization_barrier(pool), 0, leaves.reshape(-1, self.rows))
         step = functools.partial(self._step, space, tiling)
-        shapes = [(*map(k.tile.side, k.tile.axes("lmn")), self.rows) for k in tiling.kernels]
-        last = [jnp.zeros(shape, logs.dtype) for shape in shapes]
-        pool, records, _ = Rounds(tiling.order, self.on_cpu).run(step, (pool, records, last))
+        pool, records = Rounds(tiling.order, self.on_cpu).run(step, (pool, records))
         root = pool[tiling.layouts[net.root][0]]
         values, lost = space.value(root, net.root, records[: len(self.net.indices)])
         return Pass(values + self.log_scale, lost, (pool, records, leaves))
 
     def _step(
         self, space: Space, tiling: tiles.Tiling, number: int, index: Index, carry: tuple
-    ) -> tuple[Entries, Records, list[Entries]]:
-        """Computes one tile. The carry holds each kernel's previous tile, to continue a sum."""
-        kernel, (pool, records, last) = tiling.kernels[number], carry
+    ) -> tuple[Entries, Records]:
+        """Computes one tile, or adds more terms to it."""
+        kernel, (pool, records) = tiling.kernels[number], carry
         step, shape = tiles.Step(*jnp.unstack(at_step(kernel.steps, index))), kernel.tile
 
         def operand(names: str, offsets: np.ndarray, row: Array, start: Array) -> Tensor:
@@ -165,12 +163,11 @@ class TiledMachine(Machine):
                 a = a._replace(array=once(self.on_cpu, a.array))
         own = take(records, step.a), take(records, step.b)
         tile = space.product(a, b, own, (*shape.axes("lmn"), ROW), kernel.maximize)
+        tile = tile.reshape(-1, self.rows)
         if tiles.Step(*kernel.steps.T).turn.any():
-            old = jnp.where(step.turn > 0, last[number], space.zero)
-            tile = space.add(old, tile, kernel.maximize)
-            last = [*last[:number], tile, *last[number + 1 :]]
-        pool = write(pool, step.out_start, tile := tile.reshape(-1, self.rows))
+            tile = space.add(read(pool, step.out_start, len(tile)), tile, kernel.maximize)
+        pool = write(pool, step.out_start, tile)
         # Read the tile back from the pool, or XLA would compute it again for the record.
         written = jax.lax.stop_gradient(read(pool, step.out_start, len(tile)))
         record = jnp.maximum(at_step(records, step.out), space.record(written, own, step.terms))
-        return pool, write(records, step.out, record[None]), last
+        return pool, write(records, step.out, record[None])
