@@ -304,7 +304,6 @@ def _kernel(
     )
     idle = Step(spare, spare, spare, 0, 0, 0, 0, end, 0, 0, 0)
     steps = np.vstack([np.column_stack(columns), idle]).astype(np.int32)
-    # XLA clamps each offset that it gathers, which is quicker if none can be negative.
     flat = tuple(table.reshape(len(table), -1).astype(np.uint32) for table in tables)
     return TileKernel(tile, maximize, steps, flat, masks)
 

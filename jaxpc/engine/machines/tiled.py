@@ -150,15 +150,18 @@ class TiledMachine(Machine):
         def operand(names: str, offsets: np.ndarray, row: Array, start: Array) -> Tensor:
             # Gather from a slice of the pool, since XLA multithreads any gather from a large array.
             source, axes = read(pool, start, offsets.max() + 1), shape.axes(names)
-            found = source.at[at_step(offsets, row)].get(mode="clip", wrap_negative_indices=False)
+            # This bound on unsigned offsets spares XLA its own two, which take twice as long.
+            found = take(source, jnp.minimum(at_step(offsets, row), len(source) - 1))
             return Tensor(found.reshape(*map(shape.side, axes), self.rows), (*axes, ROW))
 
         a = operand("lmk", kernel.offsets[0], step.a_offsets, step.a_start)
         b = operand("lkn", kernel.offsets[1], step.b_offsets, step.b_start)
         if not kernel.masks.all():
-            real = Tensor(jnp.asarray(at_step(kernel.masks, step.mask)), ("k",)).aligned(a.names)
-            a = a._replace(array=jnp.where(real, a.array, space.zero))
-            # Fused into the product, the mask would stop XLA from vectorising over the rows.
+            # A factor for padding is vectorised with the product, and a select would not be.
+            factors = np.where(kernel.masks, space.one, space.zero).astype(pool.dtype)
+            real = Tensor(jnp.asarray(at_step(factors, step.mask)), ("k",)).aligned(a.names)
+            a = a._replace(array=space.times(a.array, real))
+            # Fused into the product, the gather would stop XLA from vectorising over the rows.
             if self.rows > 1 and not space.in_logs:
                 a = a._replace(array=once(self.on_cpu, a.array))
         own = take(records, step.a), take(records, step.b)
@@ -169,5 +172,5 @@ class TiledMachine(Machine):
         pool = write(pool, step.out_start, tile)
         # Read the tile back from the pool, or XLA would compute it again for the record.
         written = jax.lax.stop_gradient(read(pool, step.out_start, len(tile)))
-        record = jnp.maximum(at_step(records, step.out), space.record(written, own, step.terms))
-        return pool, write(records, step.out, record[None])
+        record = space.record(written, own, step.terms)[None]
+        return pool, write(records, step.out, jnp.maximum(read(records, step.out, 1), record))

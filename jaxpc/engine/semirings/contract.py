@@ -131,9 +131,11 @@ def sum_of_products(a: Tensor, b: Tensor, out: Names) -> Array:
         return functools.reduce(jnp.add, [x[term] * y[term] for term in range(terms)])
     if rows == columns == 1:
         return (a.aligned(summed + out) * b.aligned(summed + out)).sum(range(len(summed)))
-    number = {name: position for position, name in enumerate(sizes)}.__getitem__
-    axes = [list(map(number, names)) for names in (a.names, b.names, out)]
-    return jnp.einsum(a.array, axes[0], b.array, axes[1], axes[2], precision="highest")
+    # An axis of length 1 could make einsum swap the operands, and so transpose all three arrays.
+    number = {name: position for position, name in enumerate(sizes) if sizes[name] != 1}
+    i, j, k = ([number[n] for n in names if n in number] for names in (a.names, b.names, out))
+    found = jnp.einsum(a.array.squeeze(), i, b.array.squeeze(), j, k, precision="highest")
+    return found.reshape([sizes[name] for name in out])
 
 
 def log_contract(tensors: Sequence[Tensor], out: Names, reduce: Reduce = logsumexp) -> Array:

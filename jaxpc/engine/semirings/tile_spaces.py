@@ -28,7 +28,7 @@ class LinearSpace:
     A record holds a tensor's largest entry, its smallest entry negated, and its error bound.
     """
 
-    in_logs, zero = False, 0.0
+    in_logs, zero, one, times = False, 0.0, 1.0, staticmethod(jnp.multiply)
 
     def lift(self, logs: Lines, lowest: Array) -> tuple[Lines, Records]:
         """The leaves and their records. Each leaf's logs peak at 0, and go down to `lowest`."""
@@ -56,7 +56,9 @@ class LinearSpace:
         error = error * more * terms.astype(tile.dtype)
         peak, lowest = scaled.extremes(tile.T, error == 0)
         # A tile of exact zeros must not hide the smallest entry of another.
-        return jnp.stack([peak, jnp.where(peak + error == 0, -jnp.inf, -lowest), error])
+        depth, field = jnp.where(peak + error == 0, -jnp.inf, -lowest), np.arange(3)[:, None]
+        # Unlike `stack`, selects let XLA update the record in place, in one kernel.
+        return jnp.where(field == 0, peak[None], jnp.where(field == 1, depth[None], error[None]))
 
     def value(self, entry: Array, root: int, records: Records) -> tuple[Array, Lost]:
         """The log of the root's entry, with all tensors' scales restored."""
@@ -77,7 +79,7 @@ class LinearSpace:
 class LogSpace:
     """The same where nothing underflows. A tensor's record is its largest entry."""
 
-    in_logs, zero = True, -np.inf
+    in_logs, zero, one, times = True, -np.inf, 0.0, staticmethod(jnp.add)
 
     def lift(self, logs: Lines, lowest: Array) -> tuple[Lines, Records]:
         return logs, jnp.zeros_like(lowest)[:, None]
