@@ -18,6 +18,8 @@ WRITE_COST = 16
 # Effort is counted in tensors visited, not in seconds, so that a plan never depends on the machine.
 _GREEDY_VISITS, _MOST_TRIALS = 4_000, 12
 _RESTART_VISITS = 1_000
+# An order this cheap runs in about a millisecond, and one more search takes hundreds.
+_CHEAP = 2**22
 # A greedy search scores each pair of tensors that share an index. So many pairs count as a visit.
 _PAIRS_PER_VISIT = 4
 _TEMPERATURES, _SWEEPS = 30, 5
@@ -67,6 +69,8 @@ def search_order(
             tree = min(tree, annealed, key=lambda each: each.combo_cost(WRITE_COST))
         tree = tree.subtree_reconfigure(seed=seed, optimize=exact_path)
         found.append((math.log10(tree.combo_cost(WRITE_COST)), tree.get_ssa_path()))
+        if tree.combo_cost(WRITE_COST) <= _CHEAP:
+            break
     return tuple((i, j) for i, j in min(found, key=lambda each: each[0])[1])
 
 
