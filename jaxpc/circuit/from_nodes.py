@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from typing import Literal, overload
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpc.circuit import leaves, nodes
@@ -15,7 +14,13 @@ from jaxpc.circuit.graph import Graph
 from jaxpc.circuit.nodes import Node, Product, Scope, Sum, binary_parents, find_scopes, join
 from jaxpc.circuit.signed import SignedCircuit, as_signed
 from jaxpc.circuit.signed_banks import SignedCategorical, signed_parts, signed_weights
-from jaxpc.circuit.weights import DOUBLE_ROUNDING, Weights, checked_weights, rounding_of_sum
+from jaxpc.circuit.weights import (
+    DOUBLE_ROUNDING,
+    Weights,
+    checked_weights,
+    on_device,
+    rounding_of_sum,
+)
 from jaxpc.errors import StructureError
 from jaxpc.util.frozen import Constant
 
@@ -204,7 +209,7 @@ class _Importer:
         if family == "Gaussian":
             return leaves.Gaussian.from_mean_std(*np.array(units, float).T)
         if not isinstance(family, int):
-            return jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields), float), *units)
+            return jax.tree.map(lambda *fields: on_device(np.stack(fields), float), *units)
         if self.logical:
             return leaves.Indicator(Constant(np.array(units) > 0))
         return leaves.Categorical(Weights.from_probs(np.array(units), "probs", normalized=True))

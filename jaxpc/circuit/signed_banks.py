@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxpc.circuit.circuit import HasBanks
 from jaxpc.circuit.leaves import FiniteLeaf
-from jaxpc.circuit.weights import AbstractWeights, float_type, is_traced
+from jaxpc.circuit.weights import AbstractWeights, float_type, is_traced, on_device
 from jaxpc.errors import StructureError
 from jaxpc.util.frozen import Constant
 
@@ -42,7 +42,7 @@ class SignedWeights(AbstractWeights):
     @classmethod
     def from_parts(cls, *parts: Any) -> Self:
         """From the real parts, and the imaginary ones if there are any."""
-        return cls(*(jnp.asarray(part, float_type(*parts)) for part in parts))  # type: ignore[arg-type]
+        return cls(*(on_device(part, float_type(*parts)) for part in parts))  # type: ignore[arg-type]
 
     def values(self) -> Inexact[Array, "..."]:
         """The weights, with no regard for `support`."""

@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -66,7 +68,7 @@ class Weights(AbstractWeights):
             return cls(log_of_given(as_float(probs)), None, static_groups, normalized)
         values = checked_weights(probs, name)
         positive = values > 0
-        logits = jnp.asarray(np.log(np.where(positive, values, 1)), float_type(probs))
+        logits = on_device(np.log(np.where(positive, values, 1)), float_type(probs))
         support = None if positive.all() else Constant(positive)
         return cls(logits, support, static_groups, normalized)
 
@@ -81,7 +83,7 @@ class Weights(AbstractWeights):
             if not values.ndim or not positive.any(-1).all():
                 raise ValueError(f"{name} needs a finite logit in each row of its last axis.")
             values = without_offset(values)
-        held = jnp.asarray(np.where(positive, values, 0), float_type(logits))
+        held = on_device(np.where(positive, values, 0), float_type(logits))
         return cls(held, None if positive.all() else Constant(positive), None, normalized)
 
     def log_weights(self) -> Float[Array, "..."]:
@@ -114,13 +116,28 @@ class Weights(AbstractWeights):
         return None if self.support is None else self.support.array
 
 
+def log_weights_together(banks: Sequence[Weights]) -> list[Float[Array, "..."]]:
+    """`log_weights` of banks whose rows are sums. All share one softmax, which compiles once."""
+    flat = jnp.concatenate([as_float(bank.logits).ravel() for bank in banks])
+    masks = [True if bank.support is None else bank.support.array for bank in banks]
+    support = np.concatenate([np.resize(own, b.size) for own, b in zip(masks, banks, strict=True)])
+    shapes = [bank.logits.shape for bank in banks]
+    widths = np.repeat([own[-1] for own in shapes], [math.prod(own[:-1]) for own in shapes])
+    real = np.arange(widths.max())[None] < widths[:, None]
+    places = np.where(real, real.cumsum().reshape(real.shape) - 1, 0).astype(np.int32)
+    rows = log_softmax(jnp.where(real & support[places], flat[places], -jnp.inf))
+    logs = rows.ravel()[np.flatnonzero(real).astype(np.int32)]
+    pieces = jnp.split(logs, np.cumsum([bank.size for bank in banks[:-1]]))
+    return list(map(jnp.reshape, pieces, shapes))
+
+
 class FixedWeights(AbstractWeights):
     """Positive weights that are not parameters, such as counts of derivations."""
 
     values: Constant = eqx.field(static=True)
 
     def log_weights(self) -> Float[Array, "..."]:
-        return jnp.asarray(np.log(self.values.array.astype(float)))
+        return on_device(np.log(self.values.array.astype(float)))
 
     @property
     def size(self) -> int:
@@ -154,7 +171,14 @@ def float_type(*arrays: Any) -> np.dtype:
 
 
 def as_float(array: Any) -> Float[Array, "..."]:
-    return jnp.asarray(array, float_type(array))
+    return on_device(array, float_type(array))
+
+
+def on_device(array: Any, dtype: Any = None) -> Array:
+    """`jnp.asarray`, which would compile a program for each new shape of NumPy array."""
+    if isinstance(array, np.ndarray) and array.dtype.kind in "biuf":
+        return jax.device_put(np.array(array, dtype))
+    return jnp.asarray(array, dtype)
 
 
 def rounding_of_sum(weights: Any) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpc.circuit.circuit import Circuit, bank_logs, float_dtype, monomial_logs, widened
+from jaxpc.circuit.circuit import Circuit, float_dtype, logs_of_banks, monomial_logs, widened
 from jaxpc.circuit.inputs import Inputs, bank_tables, input_groups, product_distribution
 from jaxpc.circuit.leaves import DiagonalLeaf, ParametricLeaf
 from jaxpc.engine.compile.lower import Lowered
@@ -84,14 +84,13 @@ class Feeder:
             for inputs, looked_up in zip(lowered.inputs, lowered.looked_up, strict=True)
         ]
         keys = {(t.bank, p.shape(t.axes)) for p in lowered.patterns for t in p.tables}
-        self.tables = {
-            (bank, shape): self._bank(bank).reshape(-1, *shape) for bank, shape in sorted(keys)
-        }
+        banks = self._banks({bank for bank, _ in keys})
+        self.tables = {(bank, own): banks[bank].reshape(-1, *own) for bank, own in sorted(keys)}
         one = np.full((1, lowered.monomials.shape[1]), -1)
         self.monomials = self._monomials(np.concatenate([one, lowered.monomials]))
 
-    def _bank(self, bank: int) -> Array:
-        return bank_logs(self.circuit, bank)
+    def _banks(self, banks: set[int]) -> dict[int, Any]:
+        return logs_of_banks(self.circuit, banks)
 
     def _monomials(self, monomials: np.ndarray) -> Array:
         return monomial_logs(self.circuit, monomials)

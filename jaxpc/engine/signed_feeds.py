@@ -75,6 +75,9 @@ class SignedFeeder(Feeder):
 
     zero = Wide(0, -np.inf, 0)
 
+    def _banks(self, banks: set[int]) -> dict[int, Any]:
+        return {bank: self._bank(bank) for bank in sorted(banks)}
+
     def _bank(self, bank: int) -> Any:
         """Signed tables are fed as they are, which saves an exponent for each entry."""
         own = self.circuit.weights[bank]

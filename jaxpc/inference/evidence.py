@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxpc.circuit.circuit import Circuit, float_dtype, require_circuit
 from jaxpc.circuit.leaves import FiniteLeaf, ParametricLeaf, Poisson
 from jaxpc.circuit.parameters import NOTICEABLE, warn_if_rounded
-from jaxpc.circuit.weights import is_readable, is_traced
+from jaxpc.circuit.weights import is_readable, is_traced, on_device
 from jaxpc.engine.rows import Rows, StateFactor
 from jaxpc.inference.reading import Data, Layout, read
 from jaxpc.util.draws import counts_fit
@@ -67,7 +67,7 @@ def evidence(circuit: Circuit, x: Any, observed: Any, lengths: Any = None) -> Ev
             raise ValueError("`observed` masks the values in `x`, but no `x` was given.")
         if lengths is None:
             nothing = np.zeros((1, circuit.num_vars), bool)
-            return Evidence(jnp.asarray(nothing.astype(np.int32)), nothing, ())
+            return Evidence(on_device(nothing.astype(np.int32)), nothing, ())
         x, observed = np.zeros(circuit.num_vars, int), np.zeros(circuit.num_vars, bool)
     data = read(Layout.of(circuit), x, lengths)
     return as_evidence(circuit, data, data.mask(observed))
@@ -90,7 +90,7 @@ def as_evidence(circuit: Circuit, data: Data, mask: Any) -> Evidence:
     x = _checked(circuit, broadcast(x, shape), observed)
     batch, flat = shape[:-1], (math.prod(shape[:-1]), width)
     observed = None if observed is None else observed.reshape(flat)
-    given = Evidence(jnp.asarray(x.reshape(flat)), observed, batch, None, complete)
+    given = Evidence(on_device(x.reshape(flat)), observed, batch, None, complete)
     if ends is None or (is_readable(ends) and (ends == width).all()):
         return given._replace(observed=None) if complete else given
     given = given._replace(lengths=broadcast(ends, batch).reshape(flat[:1]))

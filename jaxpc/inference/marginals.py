@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpc.circuit.circuit import Circuit, float_dtype, widened
 from jaxpc.circuit.columns import variable_numbers
 from jaxpc.circuit.inputs import Inputs, product_distribution, product_table
+from jaxpc.circuit.leaves import Identity
 from jaxpc.circuit.signed_banks import has_signs
 from jaxpc.engine.batches import map_chunks, over_row_shards
 from jaxpc.engine.calls import query
@@ -130,7 +131,7 @@ def _marginals(circuit: Circuit, rows: Rows) -> tuple[Array, Array]:
         tables = jnp.zeros((circuit.num_vars, len(values), width), float_dtype(circuit))
         for inputs, flow in zip(flows.inputs, found, strict=True):
             if inputs.is_finite(circuit):
-                columns, mixed = _mix(inputs, flow, _unit_tables(circuit, inputs))
+                columns, mixed = _mix(circuit, inputs, flow)
                 tables = tables.at[columns, :, : mixed.shape[2]].add(mixed)
         return values, tables.swapaxes(0, 1)
 
@@ -147,9 +148,13 @@ def _unit_tables(circuit: Circuit, inputs: Inputs) -> Float[Array, "distinct uni
     return jnp.exp(log_softmax(product_table(circuit, inputs.banks, inputs.all_bank_units())))
 
 
-def _mix(inputs: Inputs, flow: Array, tables: Array) -> tuple[np.ndarray, Array]:
+def _mix(circuit: Circuit, inputs: Inputs, flow: Array) -> tuple[np.ndarray, Array]:
     """Columns, and `[column, row, value]` mixtures of tables to add to them."""
+    leaf, *others = (circuit.leaves[bank] for bank in inputs.banks)
+    if isinstance(leaf, Identity) and not others and inputs.width == leaf.categories:
+        return inputs.column, flow
     columns, column = np.unique(inputs.column, return_inverse=True)
+    tables = _unit_tables(circuit, inputs)
     if len(columns) * len(tables) > 4 * len(flow):
         mixed = jnp.einsum("bru,buv->brv", flow, tables[inputs.which], precision="highest")
         return inputs.column, mixed

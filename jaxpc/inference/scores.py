@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpc.circuit.chains import step_width
 from jaxpc.circuit.circuit import Circuit, float_dtype
-from jaxpc.circuit.weights import is_readable
+from jaxpc.circuit.weights import is_readable, on_device
 from jaxpc.engine.rows import StateFactor
 from jaxpc.errors import StructureError
 from jaxpc.inference.evidence import Evidence
@@ -89,6 +89,6 @@ def checked_scores(logs: Any, counts: np.ndarray, lengths: Any, name: str, dtype
                 f"{np.asarray(logs)[row, *index]}."
             )
         return jnp.where(used, jnp.asarray(logs, dtype), 0)
-    logs = jnp.asarray(logs, dtype)
+    logs = on_device(logs, dtype)
     logs = jnp.where(logs == jnp.inf, jnp.nan, logs)
     return logs if is_readable(used) and np.all(used) else jnp.where(used, logs, 0)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpc.circuit.build import sparse_graph
 from jaxpc.circuit.circuit import Circuit, Structure
 from jaxpc.circuit.leaves import Categorical
-from jaxpc.circuit.weights import Weights
+from jaxpc.circuit.weights import Weights, on_device
 from jaxpc.errors import FormatError
 from jaxpc.io.files import MAX_FILE_BYTES, PathLike
 from jaxpc.io.listing import (
@@ -218,7 +218,7 @@ class _Diagram:
             logs = logs - totals[edges[:, 0]]
         free = (np.bincount(edges[:, 0], minlength=len(region))[edges[:, 0]] > 1) | (logs != 0)
         groups = np.unique(edges[free, 0], return_inverse=True)[1].astype(np.int32)
-        weights = Weights(jnp.asarray(logs[free], float), None, Constant(groups), normalized)
+        weights = Weights(on_device(logs[free], float), None, Constant(groups), normalized)
         graph = sparse_graph(
             np.array(regions.variable),
             np.zeros(len(regions.variable), int),
@@ -227,7 +227,7 @@ class _Diagram:
             np.column_stack([edges, np.where(free, np.cumsum(free) - 1, -1)]),
         )
         support = units > -math.inf
-        logits = jnp.asarray(np.where(support, units, 0), float)
+        logits = on_device(np.where(support, units, 0), float)
         leaf = Categorical(Weights(logits, None if support.all() else Constant(support)))
         structure = Structure((graph,), unit_mass=normalized)
         return Circuit((weights,) if free.any() else (), (leaf,), structure)

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 
 from jaxpc.circuit.circuit import Circuit, require_circuit
 from jaxpc.circuit.signed import SignedCircuit, as_signed, unchecked
-from jaxpc.circuit.weights import is_traced
+from jaxpc.circuit.weights import is_traced, on_device
 from jaxpc.constraints.automata.automaton import Automaton
 from jaxpc.errors import FormatError
 from jaxpc.io.automaton import describe_automaton, describes_automaton, rebuild_automaton
@@ -106,7 +106,7 @@ def load(
                 f"{os.fspath(path)} needs {array.dtype}, which JAX gives only with `jax_enable_x64`"
                 " on. Turn that on, or pass `dtype='float32'` to round the parameters."
             )
-        return jnp.asarray(array)
+        return on_device(array)
 
     with open(os.fspath(path), "rb") as file:
         try:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy.sparse import csgraph
@@ -16,7 +15,7 @@ from jaxpc.circuit.circuit import Circuit, with_structure
 from jaxpc.circuit.columns import Columns
 from jaxpc.circuit.frames import check_columns, columns_of
 from jaxpc.circuit.leaves import Bernoulli, Binomial, Categorical, Gaussian, Leaf, Poisson
-from jaxpc.circuit.weights import Weights
+from jaxpc.circuit.weights import Weights, on_device
 from jaxpc.inference.reading import Layout
 from jaxpc.learning.data import Table, generator
 from jaxpc.learning.templates import leaf_families, own_parents, parents_on, template_vtree
@@ -122,7 +121,7 @@ def hclt(
         banks.setdefault(kind, []).append(units)
         bank.append(list(banks).index(kind))
     leaves = [
-        jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields), float), *units)
+        jax.tree.map(lambda *fields: on_device(np.stack(fields), float), *units)
         for units in banks.values()
     ]
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -11,7 +10,14 @@ from jaxpc.circuit.build import dense_graph
 from jaxpc.circuit.circuit import Circuit, Structure
 from jaxpc.circuit.graph import Factor, Pattern
 from jaxpc.circuit.leaves import Categorical, Leaf
-from jaxpc.circuit.weights import Weights, as_float, float_type, is_traced, without_offset
+from jaxpc.circuit.weights import (
+    Weights,
+    as_float,
+    float_type,
+    is_traced,
+    on_device,
+    without_offset,
+)
 from jaxpc.structure.vtree import Vtree, require_vtree
 
 
@@ -73,4 +79,4 @@ def factorized(
 def _as_logits(logits: Any) -> Float[Array, "variables categories"]:
     if isinstance(logits, Array) or is_traced(logits):
         return as_float(logits)
-    return jnp.asarray(without_offset(np.asarray(logits, float)), float_type(logits))
+    return on_device(without_offset(np.asarray(logits, float)), float_type(logits))

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxpc.circuit.arguments import check_count
 from jaxpc.circuit.leaves import Categorical, Gaussian, Leaf, Poisson
-from jaxpc.circuit.weights import Weights
+from jaxpc.circuit.weights import Weights, on_device
 from jaxpc.inference.reading import Layout, read
 from jaxpc.models.emissions import Features, MixtureEmission
 from jaxpc.util.ragged import Ragged
@@ -170,4 +170,4 @@ def _categorical(
     np.add.at(counts, (feature, unit[step], values[step, feature].astype(int)), 1)
     tables = counts + (counts.sum(1, keepdims=True) + 1) / counts.shape[1]
     logs = np.log(tables) + _TABLE_JITTER * rng.normal(size=counts.shape)
-    return Categorical(Weights(jnp.asarray(logs.reshape(*shape, symbols))))
+    return Categorical(Weights(on_device(logs.reshape(*shape, symbols))))

@@ -21,6 +21,7 @@ from jaxpc.circuit.weights import (
     float_type,
     is_traced,
     nan_unless,
+    on_device,
 )
 from jaxpc.constraints.grammars.dense import RuleCorner
 from jaxpc.constraints.grammars.pcfg import RuleWeights
@@ -127,7 +128,7 @@ def _with_weights(circuit: Circuit, bank: Weights, given: dict[Table, Any], logi
             support[where] |= is_traced(logs) or logs > -np.inf
         pages.append(_numpy_for(logs).where(support[where], logs, 0).astype(dtype))
     if first.page is None:
-        new = jnp.asarray(pages[0])
+        new = on_device(pages[0])
     else:
         positions = np.array([table.page for table in given], np.int32)
         new = jnp.asarray(bank.logits, dtype).at[positions].set(_numpy_for(pages).stack(pages))
@@ -136,7 +137,7 @@ def _with_weights(circuit: Circuit, bank: Weights, given: dict[Table, Any], logi
 
 
 def _with_signed(bank: SignedWeights, given: dict[Table, Any], logits: bool) -> Any:
-    parts = [jnp.asarray(part) for part in jax.tree.leaves(bank)]
+    parts = [on_device(part) for part in jax.tree.leaves(bank)]
     for table, values in given.items():
         if logits or (bank.imag is None and jnp.iscomplexobj(values)):
             kind = "real" if bank.imag is None else "complex"
@@ -214,7 +215,7 @@ def _with_successes(leaf: Bernoulli | Binomial, table: Table, values: Any, logit
     _require_shape(table, values, (*unit_shape(leaf), leaf.categories))
     with jax.ensure_compile_time_eval():
         rows = Weights(jnp.zeros(()))
-        logs = jnp.asarray(_checked_logs(rows, table, values, logits), float_type(leaf.logits))
+        logs = on_device(_checked_logs(rows, table, values, logits), float_type(leaf.logits))
         wins = log_of_given(
             jnp.broadcast_to(np.arange(leaf.categories), logs.shape).astype(logs.dtype)
         )
@@ -243,7 +244,7 @@ def _with_field(leaf: Any, table: Table, values: Any, logits: bool) -> Any:
     if table.field == "mean" and "log_std" in fields and not is_traced((new, fields)):
         std = np.exp(np.asarray(fields["log_std"], float))
         warn_if_rounded(table.name, new, held.astype(float), std, held.dtype)
-    fields[table.field] = jnp.asarray(held)
+    fields[table.field] = on_device(held)
     return jax.tree.unflatten(jax.tree.structure(leaf), list(fields.values()))
 
 

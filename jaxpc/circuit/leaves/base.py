@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxpc.circuit.weights import is_traced, nan_unless
+from jaxpc.circuit.weights import is_traced, nan_unless, on_device
 from jaxpc.errors import StructureError
 from jaxpc.util.logspace import log_of_given
 
@@ -219,11 +219,11 @@ def parameter(
 ) -> Float[Array, "..."]:
     """`unconstrain(log, values)`. They must be finite and `inside`, or if traced give NaN."""
     if is_traced(values):
-        held = jnp.asarray(values, dtype)
+        held = on_device(values, dtype)
         return unconstrain(log_of_given, nan_unless(jnp.isfinite(held) & inside(held), held))
     given = np.asarray(values, float)
     if (bad := ~(np.isfinite(given) & inside(given))).any():
         index = np.argwhere(bad)[0].tolist() if bad.ndim else ""
         raise ValueError(f"{name}{index} is {given[bad].flat[0]}, but it must be {domain}.")
     with np.errstate(divide="ignore"):
-        return jnp.asarray(np.asarray(unconstrain(np.log, given)).astype(dtype))
+        return on_device(np.asarray(unconstrain(np.log, given)).astype(dtype))

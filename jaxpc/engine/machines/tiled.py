@@ -104,15 +104,20 @@ class TiledMachine(Machine):
 
     def _leaves(self) -> tuple[Lines, Float[Array, "leaf row"], Float[Array, " row"]]:
         """The leaves' logs less their peaks, the lowest finite one of each, and the peaks' sum."""
-        pieces, leaf = [], self.leaf_of_line
-        for (field, key), (pages, _) in self.net.leaves.items():
-            own = take(getattr(self.logs, field)[key], pages)
-            own = own.reshape(len(pages), self.rows if field == "inputs" else 1, -1).swapaxes(1, 2)
-            padding = (0, 0), (0, -own.shape[1] % tiles.LINE), (0, 0)
-            own = jnp.pad(own, padding, constant_values=-np.inf)
-            own = own.reshape(-1, tiles.LINE, own.shape[2])
-            pieces.append(jnp.broadcast_to(own, (*own.shape[:2], self.rows)))
-        logs = jnp.concatenate(pieces)
+        # Entry 0 is the padding. One gather compiles faster than a padding for each feed.
+        dtype, leaf = self.logs.monomials[0].dtype, self.leaf_of_line
+        pieces, places = [jnp.full((1, self.rows), -np.inf, dtype)], []
+        for (field, key), (pages, tensors) in self.net.leaves.items():
+            own, count = (
+                getattr(self.logs, field)[key],
+                self.net.count(self.net.indices[tensors[0]]),
+            )
+            own = own.reshape(len(own), -1, count).swapaxes(1, 2).reshape(len(own) * count, -1)
+            entries = sum(map(len, pieces)) + count * pages[:, None] + np.arange(count)
+            places.append(np.pad(entries, ((0, 0), (0, -count % tiles.LINE))).ravel())
+            pieces.append(jnp.broadcast_to(own, (len(own), self.rows)))
+        lines = np.concatenate(places).reshape(-1, tiles.LINE).astype(np.int32)
+        logs = take(jnp.concatenate(pieces), lines, summed=False)
         highest, lowest = log_extremes(logs.swapaxes(1, 2), 2)
         ends = jnp.stack([highest, jnp.where(highest == -jnp.inf, highest, -lowest)], 1)
         peaks, depths = jnp.unstack(largest(ends, leaf), axis=1)
