@@ -89,8 +89,8 @@ class Rounds:
         own = [np.flatnonzero(self.kernel == kernel) for kernel in kernels]
         starts = [np.searchsorted(steps, firsts).astype(np.int32) - reverse for steps in own]
         # Where each kernel stops in each round. XLA compiles reads of tables of one shape once.
-        rounds, side = np.arange(self.round[-1] + 1), "left" if reverse else "right"
-        stops = [self.round[steps].searchsorted(rounds, side) - reverse for steps in own]
+        later = np.arange(self.round[-1] + 1) + (not reverse)
+        stops = [self.round[steps].searchsorted(later) - reverse for steps in own]
 
         def one_step(kernel: int, state: tuple[Array, Array, Carry]) -> tuple[Array, Array, Carry]:
             index, stop, carry = state
