@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpc.circuit.leaves import FiniteLeaf, Leaf
+from jaxpc.circuit.signed_banks import table_shape
 from jaxpc.circuit.weights import (
     Weights,
     as_float,
@@ -62,7 +63,7 @@ def _checked(probs: Any, name: str) -> Any:
 
 def unit_shape(leaf: Leaf) -> tuple[int, ...]:
     if isinstance(leaf, FiniteLeaf):
-        return jax.eval_shape(type(leaf).log_table, leaf).shape[:-1]
+        return table_shape(leaf)[:-1]
     shapes = {jnp.shape(field) for field in jax.tree.leaves(leaf)}
     if len(shapes) != 1:
         raise ValueError(f"A leaf's fields must have one shape, but they have {sorted(shapes)}.")

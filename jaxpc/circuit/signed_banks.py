@@ -1,5 +1,6 @@
 """Banks of real or complex numbers. They have no logs, so a query that reads logs refuses them."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar, NoReturn, Self
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxpc.circuit.circuit import HasBanks
+from jaxpc.circuit.circuit import Circuit, DerivedWeights, HasBanks
 from jaxpc.circuit.leaves import FiniteLeaf
 from jaxpc.circuit.weights import AbstractWeights, float_type, is_traced, on_device
 from jaxpc.errors import StructureError
@@ -77,6 +78,14 @@ class ConjugateWeights(AbstractWeights):
 
     def nonzero(self) -> np.ndarray | None:
         return None if self.support is None else self.support.array
+
+
+class SignedDerivedWeights(DerivedWeights):
+    """Derived weights that are negative or complex if the banks that they read are."""
+
+    @abc.abstractmethod
+    def derive_signed(self, circuit: Circuit) -> Any:
+        """The weights of a widened circuit, as the engine's `Wide` numbers."""
 
 
 class SignedLeaf(FiniteLeaf):

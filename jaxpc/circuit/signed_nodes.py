@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpc.circuit import nodes
-from jaxpc.circuit.circuit import Circuit, bank_logs
+from jaxpc.circuit.circuit import Circuit, bank_logs, widened
 from jaxpc.circuit.graph import Graph
 from jaxpc.circuit.inputs import Inputs, bank_tables, find_inputs
 from jaxpc.circuit.nodes import Node, Product, Sum
@@ -15,6 +15,7 @@ from jaxpc.circuit.signed_banks import (
     ConjugateLeaf,
     ConjugateWeights,
     SignedCategorical,
+    SignedDerivedWeights,
     SignedWeights,
 )
 
@@ -78,6 +79,9 @@ def _weights(circuit: Circuit, bank: int) -> np.ndarray:
         return _table(circuit, leaf)
     if isinstance(own, SignedWeights):
         return _masked(own)
+    if isinstance(own, SignedDerivedWeights):
+        wide = own.derive_signed(widened(circuit))
+        return np.asarray(wide.body) * np.exp2(np.asarray(wide.exponent, float))
     return np.exp(np.asarray(bank_logs(circuit, bank), float))
 
 

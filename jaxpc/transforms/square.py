@@ -9,7 +9,12 @@ from jaxpc.circuit.circuit import Circuit, Structure, require_circuit, weight_st
 from jaxpc.circuit.graph import Factor, Graph
 from jaxpc.circuit.model import Square, whole
 from jaxpc.circuit.signed import SignedCircuit, unchecked
-from jaxpc.circuit.signed_banks import ConjugateLeaf, ConjugateWeights, is_complex_bank
+from jaxpc.circuit.signed_banks import (
+    ConjugateLeaf,
+    ConjugateWeights,
+    SignedDerivedWeights,
+    is_complex_bank,
+)
 from jaxpc.transforms.building.banks import Banks
 from jaxpc.transforms.combine import Combined
 from jaxpc.transforms.multiply import check_closed_form, power
@@ -33,8 +38,8 @@ def square(
 
     A complete row costs one pass over `f`. The mass, and rows with missing values, cost a pass over
     the product of `f` and its conjugate. A square has likelihoods, marginals, moments, samples,
-    products, mixtures and gradients. Its terms can be negative, so modes, exact entropies, queries
-    about latent states and EM refuse it.
+    products, mixtures and gradients, and takes `marginalize` and `condition`. Its terms can be
+    negative, so modes, exact entropies, queries about latent states and EM refuse it.
 
     Args:
         f: A structured circuit, or a linear combination of them on any vtrees. Its leaves must be
@@ -94,6 +99,8 @@ def _on_own_vtree(both: Combined, max_bytes: float) -> Blueprint | None:
 
 def _conjugate(f: Circuit) -> Circuit:
     """A circuit with one more bank for each complex one, and graphs that read those instead."""
+    if not any(map(is_complex_bank, (*f.weights, *f.leaves))):
+        return f
     weights, leaves = list(f.weights), list(f.leaves)
     new_weights, new_leaves = np.arange(len(weights)), np.arange(len(leaves))
     for i, leaf in enumerate(f.leaves):
@@ -101,12 +108,10 @@ def _conjugate(f: Circuit) -> Circuit:
             new_leaves[i] = len(leaves)
             leaves.append(ConjugateLeaf(len(leaves) - i, leaf.shape, _support(leaf)))  # type: ignore[attr-defined]
     for i, bank in enumerate(f.weights):
-        read = bank.leaf_bank()
-        if is_complex_bank(bank if read is None else f.leaves[read]):
+        read, derived = bank.leaf_bank(), isinstance(bank, SignedDerivedWeights)
+        if derived or is_complex_bank(bank if read is None else f.leaves[read]):
             new_weights[i] = len(weights)
             weights.append(ConjugateWeights(len(weights) - i, bank.size, _support(bank)))
-    if len(weights) + len(leaves) == len(f.weights) + len(f.leaves):
-        return f
     starts = weight_starts(Circuit(tuple(weights), (), f.structure))
 
     def moved(factors: tuple[Factor, ...], new: np.ndarray) -> tuple[Factor, ...]:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,11 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpc.circuit.arguments import unit_shape
-from jaxpc.circuit.circuit import Circuit, DerivedWeights, float_dtype
+from jaxpc.circuit.circuit import Circuit, bank_logs, float_dtype, monomial_logs
 from jaxpc.circuit.graph import Graph
 from jaxpc.circuit.inputs import bank_tables, find_inputs, product_distribution
 from jaxpc.circuit.leaves import FiniteLeaf
-from jaxpc.engine.semirings.contract import Tensor, log_contract
+from jaxpc.circuit.signed_banks import SignedDerivedWeights
+from jaxpc.engine.semirings.contract import Names, Tensor, log_contract
+from jaxpc.engine.semirings.wide import Wide, wide_contract
+from jaxpc.engine.signed_feeds import leaf_numbers, monomial_numbers, number_type, weight_numbers
 from jaxpc.transforms.normalize import InverseMass
 from jaxpc.util.arrays import unique_rows
 from jaxpc.util.frozen import Constant
@@ -28,8 +32,46 @@ class Removal(NamedTuple):
     values: Any = None
 
 
-class Remainder(DerivedWeights):
+class Arithmetic(NamedTuple):
+    """How to read a circuit's banks and compute with them: as logs, or as `Wide` numbers."""
+
+    weights: Callable[[Circuit, int], Any]
+    leaf: Callable[[Circuit, int], Any]
+    monomials: Callable[[Circuit, np.ndarray], Any]
+    from_logs: Callable[[Circuit, Array], Any]
+    contract: Callable[[Sequence[Tensor], Names], Any]
+
+
+_LOGS = Arithmetic(
+    bank_logs,
+    lambda circuit, bank: bank_tables(circuit, [bank])[0],
+    monomial_logs,
+    lambda circuit, logs: logs.astype(float_dtype(circuit)),
+    log_contract,
+)
+_SIGNED = Arithmetic(
+    weight_numbers,
+    leaf_numbers,
+    monomial_numbers,
+    lambda circuit, logs: Wide.from_logs(logs.astype(float_dtype(circuit))).astype(
+        number_type(circuit)
+    ),
+    wide_contract,
+)
+
+
+class Remainder(SignedDerivedWeights):
     """Weights that stand for a removed part of a circuit. Each may be a sum of many terms."""
+
+    def derive(self, circuit: Circuit) -> Float[Array, "..."]:
+        return self.compute(circuit, _LOGS)
+
+    def derive_signed(self, circuit: Circuit) -> Wide:
+        return self.compute(circuit, _SIGNED)
+
+    @abc.abstractmethod
+    def compute(self, circuit: Circuit, arithmetic: Arithmetic) -> Any:
+        """The weights, in either kind of number."""
 
     @abc.abstractmethod
     def fits(self, circuit: Circuit, position: int) -> bool:
@@ -41,8 +83,8 @@ class SourceMass(Remainder):
 
     inverse: InverseMass
 
-    def derive(self, circuit: Circuit) -> Float[Array, " 1"]:
-        return self.inverse.derive(circuit)
+    def compute(self, circuit: Circuit, arithmetic: Arithmetic) -> Any:
+        return arithmetic.from_logs(circuit, self.inverse.derive(circuit))
 
     def shifted(self, weights: int, leaves: int) -> Self:
         return type(self)(self.inverse.shifted(weights, leaves))
@@ -73,40 +115,39 @@ class LeafValues(Remainder):
     support: Constant | None = eqx.field(static=True, default=None)
     traced: Float[Array, " block"] | None = None
 
-    def derive(self, circuit: Circuit) -> Float[Array, "block *units"]:
-        pages, dtype = self.pages.array, float_dtype(circuit)
+    def compute(self, circuit: Circuit, arithmetic: Arithmetic) -> Any:
+        pages, first = self.pages.array, circuit.leaves[self.banks[0]]
         x: Any = self.traced if self.values is None else self.values.array
-        if isinstance(circuit.leaves[self.banks[0]], FiniteLeaf):
-            return self._finite(circuit, x)
-        within = np.unravel_index(np.arange(math.prod(self.sizes)), self.sizes)
-        units = [pages[:, [i]] * size + within[i] for i, size in enumerate(self.sizes)]
-        leaf, log_mass = product_distribution(circuit, self.banks, units)
-        if x is None:
-            return log_mass
-        x = jnp.asarray(x, dtype)[:, None]
-        return jnp.where(leaf.accepts(x), leaf.log_density(x) + log_mass, -jnp.inf)
-
-    def _finite(self, circuit: Circuit, x: Any) -> Float[Array, "block *units"]:
-        pages, tables, tensors = self.pages.array, bank_tables(circuit, self.banks), []
-        if x is None and len(tables) == 1 and circuit.leaves[self.banks[0]].normalized:  # type: ignore[attr-defined]
+        if not isinstance(first, FiniteLeaf):
+            return arithmetic.from_logs(circuit, self._log_densities(circuit, x))
+        if x is None and len(self.banks) == 1 and first.normalized:
             # As for a missing value, so that EM counts nothing here.
-            return jnp.zeros((len(pages), *self.sizes), tables[0].dtype)
+            return arithmetic.from_logs(circuit, jnp.zeros((len(pages), *self.sizes)))
+        tensors = []
         if x is not None:
             x = jnp.asarray(x)
             whole = x.astype(jnp.int32)
-            valid = (whole.astype(x.dtype) == x) & (whole >= 0) & (whole < tables[0].shape[1])
-            tensors.append(
-                Tensor(jnp.where(valid, 0, -jnp.inf).astype(tables[0].dtype), ("block",))
-            )
-        for i, (table, size) in enumerate(zip(tables, self.sizes, strict=True)):
-            table = table.reshape(-1, size, table.shape[1])
+            valid = (whole.astype(x.dtype) == x) & (whole >= 0) & (whole < first.categories)
+            allowed = arithmetic.from_logs(circuit, jnp.where(valid, 0, -jnp.inf))
+            tensors.append(Tensor(allowed, ("block",)))
+        for i, (bank, size) in enumerate(zip(self.banks, self.sizes, strict=True)):
+            table = arithmetic.leaf(circuit, bank).reshape(-1, size, first.categories)
             if x is None:
                 tensors.append(Tensor(table[pages[:, i]], ("block", i, "value")))
             else:
                 tensors.append(
                     Tensor(table[pages[:, i], :, jnp.where(valid, whole, 0)], ("block", i))
                 )
-        return log_contract(tensors, ("block", *range(len(tables))))
+        return arithmetic.contract(tensors, ("block", *range(len(self.banks))))
+
+    def _log_densities(self, circuit: Circuit, x: Any) -> Float[Array, "block unit"]:
+        within = np.unravel_index(np.arange(math.prod(self.sizes)), self.sizes)
+        units = [self.pages.array[:, [i]] * size + within[i] for i, size in enumerate(self.sizes)]
+        leaf, log_mass = product_distribution(circuit, self.banks, units)
+        if x is None:
+            return log_mass
+        x = jnp.asarray(x, float_dtype(circuit))[:, None]
+        return jnp.where(leaf.accepts(x), leaf.log_density(x) + log_mass, -jnp.inf)
 
     def shifted(self, weights: int, leaves: int) -> Self:
         return dataclasses.replace(self, banks=tuple(bank + leaves for bank in self.banks))

@@ -6,18 +6,18 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxpc.circuit.circuit import Circuit, bank_logs, float_dtype
+from jaxpc.circuit.circuit import Circuit
 from jaxpc.circuit.graph import Pattern
-from jaxpc.engine.semirings.contract import Tensor, log_contract
-from jaxpc.transforms.removal.banks import Remainder, within
+from jaxpc.engine.semirings.contract import Tensor
+from jaxpc.transforms.removal.banks import Arithmetic, Remainder, within
 from jaxpc.util.frozen import Constant
 
 # In place of a bank, for the result of an earlier contraction.
@@ -56,13 +56,15 @@ class Contracted(Remainder):
     width: int = eqx.field(static=True)
     support: Constant | None = eqx.field(static=True, default=None)
 
-    def derive(self, circuit: Circuit) -> Float[Array, "page width"]:
+    def compute(self, circuit: Circuit, arithmetic: Arithmetic) -> Any:
         read = {table.bank for pattern in self.patterns for table in pattern.tables} - {RESULT}
-        banks = {bank: bank_logs(circuit, self.first + bank) for bank in sorted(read)}
-        dtype = float_dtype(circuit)
-        slots = {size: jnp.zeros((count, size), dtype) for size, count in self._slots().items()}
+        banks = {bank: arithmetic.weights(circuit, self.first + bank) for bank in sorted(read)}
+        slots = {
+            size: arithmetic.from_logs(circuit, jnp.zeros((count, size)))
+            for size, count in self._slots().items()
+        }
         for pattern, stage in zip(self.patterns, self.stages, strict=True):
-            step = functools.partial(_step, pattern, banks)
+            step = functools.partial(_step, arithmetic, pattern, banks)
             if len(stage.array) == 1:
                 slots = step(slots, jnp.asarray(stage.array[0]))[0]
             else:
@@ -103,8 +105,12 @@ class Contracted(Remainder):
 
 
 def _step(
-    pattern: Pattern, banks: dict[int, Array], slots: dict[int, Array], pages: Array
-) -> tuple[dict[int, Array], None]:
+    arithmetic: Arithmetic,
+    pattern: Pattern,
+    banks: dict[int, Any],
+    slots: dict[int, Any],
+    pages: Array,
+) -> tuple[dict[int, Any], None]:
     tensors = []
     for i, (bank, axes) in enumerate(pattern.tables):
         source = slots[pattern.count(axes)] if bank == RESULT else banks[bank]
@@ -115,8 +121,9 @@ def _step(
             Tensor(source[0], axes) if tied else Tensor(source[pages[:, i]], ("b", *axes))
         )
     size = pattern.count(pattern.out)
-    result = log_contract(tensors, ("b", *pattern.out)).reshape(-1, size)
-    return {**slots, size: slots[size].at[pages[:, -1]].set(result)}, None
+    result = arithmetic.contract(tensors, ("b", *pattern.out)).reshape(-1, size)
+    written = jax.tree.map(lambda old, new: old.at[pages[:, -1]].set(new), slots[size], result)
+    return {**slots, size: written}, None
 
 
 def contracted(work: Sequence[Contraction], outputs: Sequence[int]) -> Contracted:

@@ -1,20 +1,20 @@
 """Weights that are sums of products of other weights, one scalar at a time."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxpc.circuit.circuit import Circuit, monomial_logs, weight_starts
-from jaxpc.transforms.removal.banks import Remainder, within
+from jaxpc.circuit.circuit import Circuit, weight_starts
+from jaxpc.engine.semirings.contract import Tensor
+from jaxpc.transforms.removal.banks import Arithmetic, Remainder, within
 from jaxpc.util.arrays import offsets, ranges
 from jaxpc.util.budget import Budget
 from jaxpc.util.frozen import Constant
-from jaxpc.util.logspace import logsumexp
 
 ONE = 0
 
@@ -34,20 +34,27 @@ class Summed(Remainder):
     steps: Constant = eqx.field(static=True)
     outputs: Constant = eqx.field(static=True)
 
-    def derive(self, circuit: Circuit) -> Float[Array, " weights"]:
+    def compute(self, circuit: Circuit, arithmetic: Arithmetic) -> Any:
         own, (count, _, width) = self.monomials.array, self.steps.array.shape
-        inputs = monomial_logs(
+        inputs = arithmetic.monomials(
             circuit, np.where(own < 0, -1, own + weight_starts(circuit)[self.first])
         )
 
-        def run(logs: Array, work: tuple[Array, Array]) -> tuple[Array, None]:
+        def run(values: Any, work: tuple[Array, Array]) -> tuple[Any, None]:
             start, step = work
-            pairs = logs[step[1:]]
-            results = jnp.where(step[0] == 1, logsumexp(pairs, 0), pairs.sum(0))
-            return jax.lax.dynamic_update_slice(logs, results, (start,)), None
+            pairs, out = values[step[1:]], ("width",)
+            sums = arithmetic.contract([Tensor(pairs, ("pair", *out))], out)
+            products = arithmetic.contract([Tensor(pairs[0], out), Tensor(pairs[1], out)], out)
 
-        work = jnp.arange(count) * width + len(inputs), jnp.asarray(self.steps.array)
-        return jax.lax.scan(run, jnp.pad(inputs, (0, count * width)), work)[0][self.outputs.array]
+            def write(old: Array, added: Array, multiplied: Array) -> Array:
+                results = jnp.where(step[0] == 1, added, multiplied)
+                return jax.lax.dynamic_update_slice(old, results, (start,))
+
+            return jax.tree.map(write, values, sums, products), None
+
+        values = jax.tree.map(lambda each: jnp.pad(each, (0, count * width)), inputs)
+        work = jnp.arange(count) * width + len(own), jnp.asarray(self.steps.array)
+        return jax.lax.scan(run, values, work)[0][self.outputs.array]
 
     def shifted(self, weights: int, leaves: int) -> Self:
         return dataclasses.replace(self, first=self.first + weights)
