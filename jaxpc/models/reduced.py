@@ -24,18 +24,19 @@ def marginalize(
     """The circuit summed, or integrated, over some of its variables.
 
     Args:
-        circuit: Any circuit. A restructured one is taken as it was built.
+        circuit: Any circuit. A restructured one keeps its vtree, less these variables. If that
+            would pass `max_bytes`, it is taken as it was built, with a warning.
         variables: The variables to sum out, by number or by name.
         max_bytes: The limit on the memory of building the result, and of one example. A grammar, or
             a product with a constraint on these variables, has its dense layers written out.
 
     Returns:
         A circuit with the same mass and the same parameters, over the other variables, which keep
-        their numbers and names. Rows have one column for each of those. It is no longer an HMM or
-        a grammar, nor a product if the operands shared one of the variables.
+        their numbers and names. Rows have one column for each of those. It is no longer an HMM, a
+        grammar or a square, nor a product if the operands shared one of the variables. The
+        marginal of a square has negative terms too, so it refuses the queries that a square does.
 
     Raises:
-        StructureError: For the square of a signed circuit.
         ValueError: If a variable is unknown, or none would be left.
         TooLargeError: Past the limit.
 
@@ -73,7 +74,7 @@ def condition(
     as arrays, which an optimiser would take for parameters.
 
     Args:
-        circuit: Any circuit. A restructured one is taken as it was built.
+        circuit: Any circuit. A restructured one keeps its vtree, as in `marginalize`.
         x: One row, as for `log_value`. For named columns it may be a dictionary of those given.
         observed: Its mask, which cannot be traced.
         max_bytes: As for `marginalize`.
@@ -81,10 +82,9 @@ def condition(
     Returns:
         A normalised circuit with the same parameters, over the unobserved variables, which keep
         their numbers and names. Rows have one column for each of those. EM on it raises the
-        probability of the rows together with `x`.
+        probability of the rows together with `x`. The conditional of a square is a square.
 
     Raises:
-        StructureError: For the square of a signed circuit.
         ValueError: If `x` is a batch, all of it is observed, or the mask is traced; in an eager
             call, if the evidence is impossible.
         TooLargeError: Past the limit.

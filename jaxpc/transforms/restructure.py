@@ -1,6 +1,7 @@
 """Restructuring to a target vtree (paper, section 3) and depth reduction (section 5)."""
 
 import dataclasses
+from collections.abc import Sequence
 
 from jaxpc.circuit.circuit import Circuit, Structure
 from jaxpc.circuit.graph import Graph
@@ -96,6 +97,20 @@ def reduce_depth(
     blueprint = total(found, max_bytes)
     shallow = blueprint.parts(max_bytes, task, "Its blocks hold h**2 numbers, not h.")
     return _restructured(circuit, shallow, blueprint)
+
+
+def restructure_parts(circuit: Circuit, vtrees: Sequence[Vtree], max_bytes: float) -> Circuit:
+    """`restructure` with a target for each part, since those of a mixture may differ."""
+    if all(map(vtrees[0].same_splits, vtrees)):
+        blueprint = plan_restructuring(circuit, vtrees[0], "auto", max_bytes, None)
+    else:
+        found, banks = [], Banks(circuit.weights, circuit.leaves)
+        for part, vtree in zip(circuit.structure.parts, vtrees, strict=True):
+            alone = banks.circuit(Structure((part,)))
+            found.append(plan_restructuring(alone, vtree, "auto", max_bytes, None))
+            banks = found[-1].banks
+        blueprint = total(found, max_bytes)
+    return _restructured(circuit, blueprint.parts(max_bytes, "Restructuring", ""), blueprint)
 
 
 def _restructured(circuit: Circuit, parts: tuple[Graph, ...], blueprint: Blueprint) -> Circuit:

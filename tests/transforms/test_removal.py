@@ -18,8 +18,8 @@ KEY = jax.random.key(0)
 close = functools.partial(np.testing.assert_allclose, rtol=3e-4, atol=2e-6)
 
 
-def values(circuit):
-    return np.exp(pc.log_value(circuit, reference.assignments(circuit.categories)))
+def values(circuit, exp=np.exp):
+    return exp(pc.log_value(circuit, reference.assignments(circuit.categories)))
 
 
 def by_axis(case):
@@ -193,3 +193,42 @@ def test_a_circuit_whose_real_variables_are_summed_out_is_discrete():
     mixed = pc.random_circuit(key, pc.Vtree.balanced(3), hidden=2, categories=[2, None, 3])
     rest = pc.marginalize(mixed, [1])
     assert pc.sample(key, rest).dtype == np.int32 and pc.model_count(pc.support(rest)) == 6
+
+
+def complex_chain(count=6):
+    """A chain of complex tables with zeros, and its values by enumeration."""
+    tables = np.random.default_rng(0).normal(size=(count - 1, 2, 2, 2)) @ [1, 1j]
+    tables[::2, 1, 0] = 0
+    x = reference.assignments([2] * count)
+    f = pc.from_factors([((i, i + 1), table) for i, table in enumerate(tables)], signed=True)
+    return f, x, np.prod([t[x[:, i], x[:, i + 1]] for i, t in enumerate(tables)], 0)
+
+
+def test_the_conditional_of_a_complex_square_under_traced_evidence():
+    f, x, amplitudes = complex_chain()
+    square, seen = pc.square(f), np.arange(6) < 4
+    row, table = x[abs(amplitudes).argmax()], by_axis(zoo.Case(square, x, abs(amplitudes) ** 2))
+    found = jax.jit(lambda row: values(pc.condition(square, row, seen), jnp.exp))(row)
+    close(found, at(table[*row[:4]]) / table[*row[:4]].sum())
+
+
+def test_the_marginal_of_a_square_in_a_product(tmp_path):
+    f, x, amplitudes = complex_chain(4)
+    product = pc.multiply(pc.square(f), pc.regex("0.*|.*1", ["0", "1"], 4))
+    table = by_axis(zoo.Case(product, x, abs(amplitudes) ** 2 * (x[:, 0] <= x[:, 3])))
+    pc.save(tmp_path / "rest.jaxpc", pc.marginalize(product, [1, 3]))
+    close(values(pc.load(tmp_path / "rest.jaxpc")), at(table.sum((1, 3))))
+
+
+def test_a_restructuring_is_kept_if_it_fits():
+    model, seen = pc.random_hmm(KEY, 16, hidden=8, categories=2), np.arange(16) % 4 == 1
+    shallow, gone = pc.reduce_depth(model), np.flatnonzero(seen)
+    rest = pc.marginalize(shallow, gone)
+    assert rest.vtree.same_splits(shallow.vtree.restrict(rest.variables)[0])
+    x = np.arange(16) % 3 % 2
+    close(pc.log_prob(rest, x[~seen]), pc.log_prob(model, x, ~seen))
+    with pytest.warns(UserWarning, match="does not keep the restructured vtree"):
+        deep = pc.marginalize(shallow, gone, max_bytes=pc.plan(model, shallow.vtree).bytes // 2)
+    assert deep.vtree == pc.marginalize(model, gone).vtree
+    with pytest.raises(pc.TooLargeError):
+        pc.marginalize(shallow, gone, max_bytes=10)

@@ -1,20 +1,24 @@
 """Removes variables from each of a circuit's operands if it can, and else from its graphs."""
 
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
 
 from jaxpc.circuit.circuit import Circuit, Model, Operand, Structure, with_structure
-from jaxpc.circuit.model import Mixture, Product, as_built
-from jaxpc.circuit.signed_banks import require_no_signs
+from jaxpc.circuit.model import Mixture, Product, Square, as_built
+from jaxpc.circuit.signed import as_signed
 from jaxpc.engine.compile.price import price
+from jaxpc.errors import TooLargeError
 from jaxpc.transforms.building.banks import Banks
 from jaxpc.transforms.combine import combine
 from jaxpc.transforms.normalize import InverseMass, replace_divisions
 from jaxpc.transforms.operands import with_operands
 from jaxpc.transforms.removal import dense, sparse
 from jaxpc.transforms.removal.banks import Removal, SourceMass
+from jaxpc.transforms.restructure import restructure_parts
+from jaxpc.transforms.square import square
 from jaxpc.util.budget import Budget
 
 _WAY_OUT = "The queries' `observed` gives the same numbers without building a circuit."
@@ -34,12 +38,18 @@ def removed(
     stays = ~np.isin(circuit.variables, removal.variables)
     if stays.all():
         return circuit
-    circuit, summing = as_built(circuit), removal.values is None
-    own = circuit.structure
+    if circuit.structure.original is not None:
+        result = removed(as_built(circuit), removal, max_bytes, any_scale)
+        return _restructured_as(circuit, result, max_bytes)
+    own, summing = circuit.structure, removal.values is None
     # A sum leaves the mass as it was, so a division by that can come afterwards.
     if summing or any_scale or not own.needs_division:
         circuit = with_structure(circuit, divided=False)
-    if _distributes(circuit.structure, removal):
+    if isinstance(own.model, Square) and not summing and not circuit.structure.needs_division:
+        # Fixing values commutes with squaring, and the amplitude's tables are far smaller.
+        amplitude = removed(own.model.amplitude.of(circuit), removal, max_bytes)
+        result = square(as_signed(amplitude), max_bytes=max_bytes)
+    elif _distributes(circuit.structure, removal):
         inner = any_scale and isinstance(own.model, Product)
         each = {
             o: removed(o.of(circuit), removal, max_bytes, inner)
@@ -57,6 +67,16 @@ def removed(
     )
 
 
+def _restructured_as(source: Circuit, result: Circuit, max_bytes: float) -> Circuit:
+    """The result on the projections of the source's vtrees, unless that would pass the limit."""
+    vtrees = [part.vtree.restrict(result.variables)[0] for part in source.structure.parts]  # type: ignore[union-attr]
+    try:
+        return restructure_parts(result, vtrees, max_bytes)
+    except TooLargeError as error:
+        warnings.warn(f"The result does not keep the restructured vtree. {error}", stacklevel=4)
+        return result
+
+
 def _distributes(structure: Structure, removal: Removal) -> bool:
     """Whether the variables can be taken out of each operand, which must keep at least one."""
     if structure.needs_division or not isinstance(structure.model, Product):
@@ -68,7 +88,6 @@ def _distributes(structure: Structure, removal: Removal) -> bool:
 
 
 def _from_graphs(circuit: Circuit, removal: Removal, max_bytes: float) -> Circuit:
-    require_no_signs(circuit, "Taking variables out")
     combined, own = combine([circuit]), circuit.structure
     circuit = Circuit(combined.weights, combined.leaves, Structure(combined.parts[0]))
     banks = Banks(replace_divisions(circuit, SourceMass), circuit.leaves)
