@@ -11,6 +11,7 @@ import zoo
 from scipy import stats
 
 import jaxpc as pc
+from jaxpc.engine.compile.price import price
 from jaxpc.io.validation import validate
 from jaxpc.transforms.removal.contraction import Contracted
 
@@ -227,8 +228,9 @@ def test_a_restructuring_is_kept_if_it_fits():
     assert rest.vtree.same_splits(shallow.vtree.restrict(rest.variables)[0])
     x = np.arange(16) % 3 % 2
     close(pc.log_prob(rest, x[~seen]), pc.log_prob(model, x, ~seen))
+    limit = price(rest.structure.parts[0]).bytes - 1
     with pytest.warns(UserWarning, match="does not keep the restructured vtree"):
-        deep = pc.marginalize(shallow, gone, max_bytes=pc.plan(model, shallow.vtree).bytes // 2)
+        deep = pc.marginalize(shallow, gone, max_bytes=limit)
     assert deep.vtree == pc.marginalize(model, gone).vtree
     with pytest.raises(pc.TooLargeError):
         pc.marginalize(shallow, gone, max_bytes=10)
