@@ -14,6 +14,7 @@ from jaxpc.circuit.signed_banks import (
     ConjugateLeaf,
     ConjugateWeights,
     SignedCategorical,
+    SignedDerivedWeights,
     SignedLeaf,
     SignedWeights,
     is_complex_bank,
@@ -40,6 +41,8 @@ def weight_numbers(circuit: Circuit, bank: int) -> Wide:
         return leaf_numbers(circuit, leaf)
     if isinstance(own, SignedWeights):
         return Wide.of(own.values(), own.nonzero()).astype(number_type(circuit))
+    if isinstance(own, SignedDerivedWeights):
+        return own.derive_signed(circuit)
     return Wide.from_logs(bank_logs(circuit, bank)).astype(number_type(circuit))
 
 
