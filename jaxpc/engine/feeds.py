@@ -13,7 +13,7 @@ from jaxpc.circuit.circuit import Circuit, float_dtype, logs_of_banks, monomial_
 from jaxpc.circuit.inputs import Inputs, bank_tables, input_groups, product_distribution
 from jaxpc.circuit.leaves import DiagonalLeaf, ParametricLeaf
 from jaxpc.engine.compile.lower import Lowered
-from jaxpc.engine.loops import take
+from jaxpc.engine.loops import once, take
 from jaxpc.engine.machines.base import Feeds
 from jaxpc.engine.rows import Rows
 from jaxpc.engine.semirings.contract import Names, Tensor, log_contract
@@ -167,6 +167,9 @@ class Feeder:
             return self._times(a[..., None], b[..., None, :]).reshape(*a.shape[:2], -1)
 
         def read(rows: Rows, codes: Array) -> Array:
+            if len(inputs.column) > 2 * len(codes):
+                # XLA would work each code out again for every block that reads it.
+                codes = once(True, codes)
             code, pages = codes[inputs.column][..., None], inputs.pages[inputs.which]
             if rows.scores is not None or self._value_axis(inputs) is not None:
                 allowed = (code == values) | (code == np.arange(values, dtype=np.int32)[None, None])

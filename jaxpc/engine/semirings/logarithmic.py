@@ -93,6 +93,11 @@ class Logarithmic(Semiring):
         tensors = operands.tensors(pattern, bodies)
         if shifts is not None:
             tensors.insert(0, Tensor(shifts, (LANE, EDGE, ROW)))
+        if not pattern.sizes and 1 < bodies[0].shape[1] <= SCALAR_ARITY:
+            # Edge by edge, the gathers of scalars fuse with their sum and are never written out.
+            factors = [jnp.unstack(per_edge(tensor.array), axis=1) for tensor in tensors]
+            terms = [functools.reduce(jnp.add, own) for own in zip(*factors, strict=True)]
+            return self.reduce(jnp.stack(terms), (0,))
         if not (offsets := diagonals(pattern, self.bands)):
             reduce = log_max if isinstance(pattern, Maximum) else self.reduce
             return log_contract(tensors, (LANE, ROW, *pattern.out), reduce)
