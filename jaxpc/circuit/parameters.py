@@ -82,13 +82,10 @@ def require_numbers(tree: Any) -> None:
 
 def nan_if_invalid(tree: Any, value: jax.Array) -> jax.Array:
     """The value, or NaN if a traced parameter is one that `require_numbers` would refuse."""
-    flags = [
-        _invalid(jnp, array, refused).ravel()
-        for array, refused in _with_refused(tree)
-        if isinstance(array, jax.core.Tracer)
-    ]
-    # One reduction compiles faster than one for each array.
-    return jnp.where(jnp.concatenate(flags).any(), jnp.nan, value) if flags else value
+    for array, refused in _with_refused(tree):
+        if isinstance(array, jax.core.Tracer):
+            value = jnp.where(_invalid(jnp, array, refused).any(), jnp.nan, value)
+    return value
 
 
 def _with_refused(tree: Any) -> Iterator[tuple[Any, tuple[float, ...]]]:

@@ -1,5 +1,7 @@
 """Logarithms whose gradients stay finite at exact zeros."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +39,8 @@ def logsumexp(
 def log_softmax(x: Float[Array, "... last"]) -> Float[Array, "... last"]:
     """Normalises the last axis. A row of zeros stays a row of zeros."""
     if x.size <= _SMALL_TABLE and x.shape[-1] <= _SHORT_ROW:
-        return _small_log_softmax(x)
+        # XLA writes out a log for each entry of a short last axis, so the rows get just one axis.
+        return _small_log_softmax(x.reshape(math.prod(x.shape[:-1]), x.shape[-1])).reshape(x.shape)
     # Added to a large offset, the log of the sum would be rounded away.
     x = centered(x)
     return x - finite_part(safe_log(jnp.exp(x).sum(-1, keepdims=True)))

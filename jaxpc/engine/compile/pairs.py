@@ -14,6 +14,8 @@ from jaxpc.engine.semirings.contract import contraction_order
 
 # A field of `Feeds`, and a key into it.
 Feed = tuple[str, object]
+# Between these lengths XLA writes out an exponential for each entry, which is slow to compile.
+_SHORT_LINE, _LONG_LINE = 8, 64
 
 
 class Pair(NamedTuple):
@@ -34,6 +36,7 @@ class Network(NamedTuple):
         pairs: The contractions, children first.
         leaves: For each feed, `[2, leaf]`: the pages that are read from it, and their tensors.
         root: The scalar that is the value.
+        line: Leaves of all sizes are summed at once, first along lines of so many entries.
     """
 
     sizes: list[int]
@@ -41,6 +44,7 @@ class Network(NamedTuple):
     pairs: list[Pair]
     leaves: dict[Feed, np.ndarray]
     root: int
+    line: int
 
     @property
     def leaf_tensors(self) -> list[int]:
@@ -51,6 +55,10 @@ class Network(NamedTuple):
 
     def count(self, indices: Sequence[int]) -> int:
         return math.prod(self.shape(indices))
+
+    def lines(self, tensor: int) -> int:
+        """How many lines hold the tensor's entries."""
+        return -(-self.count(self.indices[tensor]) // self.line)
 
 
 @functools.lru_cache(maxsize=16)
@@ -104,7 +112,9 @@ def network(lowered: Lowered, maximize: bool) -> Network:
             own.append(Pair(pending[-1], a, b, maximize or isinstance(pattern, Maximum)))
         pairs += reversed(own)
     arrays = {feed: np.array(sorted(leaves[feed]), np.int32).T for feed in sorted(leaves)}
-    return Network(sizes, indices, pairs[::-1], arrays, root)
+    net = Network(sizes, indices, pairs[::-1], arrays, root, _LONG_LINE)
+    entries = np.mean([net.count(indices[each]) for each in net.leaf_tensors])
+    return net if entries >= 2 * _LONG_LINE else net._replace(line=_SHORT_LINE)
 
 
 def with_outsides(net: Network) -> Network:

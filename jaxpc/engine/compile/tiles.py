@@ -20,8 +20,6 @@ from jaxpc.engine.compile.pairs import Network, Pair
 from jaxpc.engine.compile.tile_shapes import Costs, Tile, choose_shapes, widths_in_tile
 from jaxpc.util.arrays import offsets, ranges
 
-# Leaves of all sizes are summed at once, first along lines of so many entries and then by leaf.
-LINE = 32
 # An index is cut into pieces of a width. These are that width, the stride from piece to piece, and
 # the stride within a piece.
 Strides = tuple[int, int, int]
@@ -96,18 +94,13 @@ def offset(value: Any, strides: Any) -> Any:
     return value // strides[0] * strides[1] + value % strides[0] * strides[2]
 
 
-def lines(net: Network, tensor: int) -> int:
-    """How many lines hold the tensor's entries."""
-    return -(-net.count(net.indices[tensor]) // LINE)
-
-
 def positions(net: Network, tiling: Tiling, tensor: int) -> np.ndarray:
     """Where each entry of a tensor is, in row-major order. Repeats pad it to whole lines."""
     start, strides = tiling.layouts[tensor]
     places = np.array(start)
     for index in net.indices[tensor]:
         places = np.add.outer(places, offset(np.arange(net.sizes[index]), strides[index]))
-    return np.resize(places, lines(net, tensor) * LINE).reshape(-1, LINE).astype(np.int32)
+    return np.resize(places, (net.lines(tensor), net.line)).astype(np.int32)
 
 
 def index_groups(net: Network, pair: Pair) -> tuple[Axes, ...]:
@@ -127,7 +120,7 @@ def tile(net: Network, costs: Costs) -> Tiling:
     for tensor in net.leaf_tensors:
         own = net.indices[tensor]
         layouts[tensor] = size, {i: (1, net.count(own[at + 1 :]), 0) for at, i in enumerate(own)}
-        size += LINE * lines(net, tensor)
+        size += net.line * net.lines(tensor)
     for pair in net.pairs:
         lane, first, second, summed = index_groups(net, pair)
         # Loops are vectorised along `n` rather than `m`, so the longer side goes there.

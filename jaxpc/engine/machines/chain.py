@@ -9,6 +9,7 @@ the second writes over its results. Otherwise the second runs no steps.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,14 +20,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpc.engine.compile.chain import Chain
-from jaxpc.engine.loops import Carry, Index, add_at, any_of, at_step, put, take, write
+from jaxpc.engine.loops import Carry, Index, add_at, any_of, at_step, put, read, take, write
 from jaxpc.engine.machines.base import Codes, Feeds, Machine, Pass, Units
 from jaxpc.engine.semirings.base import LN2, Operands, Value, per_entry
 from jaxpc.engine.semirings.contract import Tensor, sum_of_products
 from jaxpc.engine.semirings.logarithmic import Logarithmic, two_sum
 from jaxpc.engine.semirings.scaled import exponent_above, extremes, power_of_two
 from jaxpc.util.draws import draw_category
-from jaxpc.util.logspace import finite_part
+from jaxpc.util.logspace import centered, finite_part
 
 Block = Float[Array, "row state"]
 # The gain leaves room for a sum of 2**this many terms.
@@ -195,7 +196,7 @@ class ChainMachine(Machine):
         """The cotangents of the logs of the inputs, the tables and the prior."""
         # Under `vmap` the tape has a flag for each member.
         lost = any_of(tape.in_logs) if self.linear else None
-        first = jnp.exp(_Logs.of(tape.first, 1).centered())
+        first = jnp.exp(centered(tape.first))
         total = first.sum(1, keepdims=True)
         first = jnp.where(self.weight == -jnp.inf, 0, first / jnp.where(total == 0, 1, total))
 
@@ -295,8 +296,11 @@ class ChainMachine(Machine):
         ]
 
     def _log_block(self, tape: Tape, step: Index) -> Block:
-        block = jnp.asarray(at_step(tape.blocks, step - 1))
-        return lax.select(tape.in_logs, block, jnp.log(block)) if self.linear else block
+        if not self.linear:
+            return jnp.asarray(at_step(tape.blocks, step - 1))
+        # On two axes, XLA would write out the log for each state, which is slow to compile.
+        block = read(tape.blocks.ravel(), (step - 1) * (size := math.prod(self.shape)), size)
+        return lax.select(tape.in_logs, block, jnp.log(block)).reshape(self.shape)
 
     def _log_input(self, step: Index) -> Block:
         return self.inputs.centered(lambda each: self._input(each, step))

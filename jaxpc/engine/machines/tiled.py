@@ -51,7 +51,7 @@ class TiledMachine(Machine):
         self.logs, self.rows, self.on_cpu, self.linear = logs, rows, on_cpu, linear
         self.compile = functools.partial(compile_tiles, lowered, on_cpu, maximize=maximize)
         self.net = network(lowered, maximize)
-        lines = [tiles.lines(self.net, each) for each in self.net.leaf_tensors]
+        lines = [self.net.lines(each) for each in self.net.leaf_tensors]
         self.leaf_of_line = np.repeat(np.arange(len(lines), dtype=np.int32), lines)
         self.leaves, self.lowest, self.log_scale = self._leaves()
 
@@ -82,7 +82,7 @@ class TiledMachine(Machine):
     def backward(self, up: Pass, cotangent: Float[Array, " row"]) -> Feeds:
         net, found, start = self.net, jax.tree.map(jnp.zeros_like, self.logs), 0
         for (field, key), (pages, tensors) in net.leaves.items():
-            feed, stop = getattr(found, field), start + len(pages) * tiles.lines(net, tensors[0])
+            feed, stop = getattr(found, field), start + len(pages) * net.lines(tensors[0])
             own = up.pools[start:stop].reshape(len(pages), -1, self.rows)
             own, start = own[:, : net.count(net.indices[tensors[0]])] * cotangent[None, None], stop
             own = own.swapaxes(1, 2) if field == "inputs" else own.sum(2)
@@ -114,9 +114,9 @@ class TiledMachine(Machine):
             )
             own = own.reshape(len(own), -1, count).swapaxes(1, 2).reshape(len(own) * count, -1)
             entries = sum(map(len, pieces)) + count * pages[:, None] + np.arange(count)
-            places.append(np.pad(entries, ((0, 0), (0, -count % tiles.LINE))).ravel())
+            places.append(np.pad(entries, ((0, 0), (0, -count % self.net.line))).ravel())
             pieces.append(jnp.broadcast_to(own, (len(own), self.rows)))
-        lines = np.concatenate(places).reshape(-1, tiles.LINE).astype(np.int32)
+        lines = np.concatenate(places).reshape(-1, self.net.line).astype(np.int32)
         logs = take(jnp.concatenate(pieces), lines, summed=False)
         highest, lowest = log_extremes(logs.swapaxes(1, 2), 2)
         ends = jnp.stack([highest, jnp.where(highest == -jnp.inf, highest, -lowest)], 1)

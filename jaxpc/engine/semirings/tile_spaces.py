@@ -16,7 +16,7 @@ from jaxpc.util.logspace import finite_part
 
 # Statistics of each tensor, such as its largest entry. Its tiles' records merge by a maximum.
 Records = Float[Array, "*tensors field row"]
-# The leaves' entries, in lines of `tiles.LINE`. Each leaf is padded to whole lines.
+# The leaves' entries, in lines of `Network.line`. Each leaf is padded to whole lines.
 Lines = Float[Array, "line entry row"]
 # The rows that may have underflowed.
 Lost = Bool[Array, " row"] | None
