@@ -36,8 +36,12 @@ def logsumexp(
     return total if keepdims else total.squeeze(axis)
 
 
+@jax.jit
 def log_softmax(x: Float[Array, "... last"]) -> Float[Array, "... last"]:
-    """Normalises the last axis. A row of zeros stays a row of zeros."""
+    """Normalises the last axis. A row of zeros stays a row of zeros.
+
+    Without `jit`, every eager call would compile the reduction of a small table again.
+    """
     if x.size <= _SMALL_TABLE and x.shape[-1] <= _SHORT_ROW:
         # XLA writes out a log for each entry of a short last axis, so the rows get just one axis.
         return _small_log_softmax(x.reshape(math.prod(x.shape[:-1]), x.shape[-1])).reshape(x.shape)

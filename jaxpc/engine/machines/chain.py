@@ -25,7 +25,7 @@ from jaxpc.engine.machines.base import Codes, Feeds, Machine, Pass, Units
 from jaxpc.engine.semirings.base import LN2, Operands, Value, per_entry
 from jaxpc.engine.semirings.contract import Tensor, sum_of_products
 from jaxpc.engine.semirings.logarithmic import Logarithmic, two_sum
-from jaxpc.engine.semirings.scaled import exponent_above, extremes, power_of_two
+from jaxpc.engine.semirings.scaled import exponent_above, extremes, log_extremes, power_of_two
 from jaxpc.util.draws import draw_category
 from jaxpc.util.logspace import centered, finite_part
 
@@ -324,7 +324,8 @@ class ChainMachine(Machine):
 
 
 def _peaks(logs: Array, leading: int) -> Array:
-    return lax.stop_gradient(logs).max(range(leading, logs.ndim))
+    """XLA would compile a plain maximum of more than 32 numbers as two kernels."""
+    return log_extremes(logs, leading)[0]
 
 
 def _page(tables: Array, step: Index) -> Any:
