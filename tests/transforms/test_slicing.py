@@ -15,6 +15,9 @@ import zoo
 from reference import assert_close
 
 import jaxpc as pc
+from jaxpc.circuit.slices import one_slice
+from jaxpc.engine.compile.program import compile_program, lower_circuit
+from jaxpc.engine.machines.kernel_draws import stages_of
 
 KEY, SIZES, LIMIT = jax.random.key(0), (3,) * 6, 1_500
 X = reference.assignments(SIZES)
@@ -96,3 +99,13 @@ jax.tree.map(test_slicing.assert_close, shared, jax.jit(listed)(product))
     folders = [str(Path(__file__).parents[up]) for up in range(3)]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=600)
+
+
+def test_many_draws_choose_a_wide_layers_indices_in_more_stages():
+    product = one_slice(sliced(*(each.circuit for each in operands())), np.int32(0))
+    kernels = compile_program(lower_circuit(product), 1, True).schedule.kernels
+
+    def widest(draws):
+        return max(np.prod(stage.options) for each in kernels for stage in stages_of(each, draws))
+
+    assert 10 * widest(1_000) <= widest(1)

@@ -18,9 +18,9 @@ from jaxpc.engine.semirings.contract import Names, Tensor, contraction_order, lo
 from jaxpc.engine.semirings.logarithmic import Logarithmic
 from jaxpc.util.draws import gumbel, noise_needed, pick
 
-# A layer's indices are chosen in stages if that pays for this many draws, where each stage is
-# charged so many operations for being compiled.
-_TYPICAL_DRAWS, _STAGE_COST = 16, 2**16
+# A layer's indices are chosen in stages if that pays for its draws, counted as at least so many.
+# Each stage is charged so many operations for being compiled.
+_FEWEST_DRAWS, _STAGE_COST = 16, 2**16
 
 
 class _Stage(NamedTuple):
@@ -40,12 +40,13 @@ class _Stage(NamedTuple):
     kept: Names
 
 
-def stages_of(kernel: Kernel) -> list[_Stage]:
-    return _plan_stages(kernel.pattern, kernel.children[0].shape[2], len(kernel.children))
+def stages_of(kernel: Kernel, draws: int = 1) -> list[_Stage]:
+    edges, draws = kernel.children[0].shape[2], max(draws, _FEWEST_DRAWS)
+    return _plan_stages(kernel.pattern, edges, len(kernel.children), draws)
 
 
 @functools.lru_cache(maxsize=4096)
-def _plan_stages(pattern: Pattern, edges: int, children: int) -> list[_Stage]:
+def _plan_stages(pattern: Pattern, edges: int, children: int, draws: int) -> list[_Stage]:
     """Undoes the layer's contractions one by one, as far as choosing all at once would be dear."""
     sizes: dict[Hashable, int] = dict([(EDGE, edges), *enumerate(pattern.sizes)])
     names: list[Names] = [(EDGE, *axes) for axes in (pattern.left, pattern.right)[:children]]
@@ -57,7 +58,7 @@ def _plan_stages(pattern: Pattern, edges: int, children: int) -> list[_Stage]:
 
     pending, later, spent = list(range(len(names))), [], 0  # type: ignore[var-annotated]
     best = [stage(pending, pattern.out)]
-    least = _TYPICAL_DRAWS * math.prod(best[0].options)
+    least = draws * math.prod(best[0].options)
     if least <= _STAGE_COST:
         return best
     for i, j, kept in contraction_order(tuple(names), pattern.out, tuple(sizes.items()))[:-1]:
@@ -65,9 +66,9 @@ def _plan_stages(pattern: Pattern, edges: int, children: int) -> list[_Stage]:
         pending.append(len(names))
         names.append(kept)
         entries = math.prod(sizes[name] for name in kept)
-        spent += _STAGE_COST + (entries + _TYPICAL_DRAWS) * math.prod(later[0].options)
+        spent += _STAGE_COST + (entries + draws) * math.prod(later[0].options)
         first = stage(pending, pattern.out)
-        if (cost := spent + _TYPICAL_DRAWS * math.prod(first.options)) < least:
+        if (cost := spent + draws * math.prod(first.options)) < least:
             best, least = [first, *later], cost
     return best
 
@@ -80,7 +81,7 @@ def choose(
     key: PRNGKeyArray | None,
 ) -> tuple[Int[Array, "lane row draw"], list[Int[Array, "lane row draw"]]]:
     """Given an entry of each lane's block: one of its edges, and the children's entries."""
-    pattern, stages, noise = kernel.pattern, stages_of(kernel), None
+    pattern, stages, noise = kernel.pattern, stages_of(kernel, entry.shape[2]), None
     needed = sum(noise_needed(math.prod(stage.options)) for stage in stages)
     if key is not None and needed:
         noise = gumbel(key, (*entry.shape, needed), operands.left.body.dtype)
