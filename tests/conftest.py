@@ -13,6 +13,9 @@ if not hasattr(jax, "enable_x64"):  # Before JAX 0.8.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+# Linux allows 65,530, and one module may add 25,000.
+MOST_MEMORY_MAPS = 25_000
+
 # Whole files, or tests of a file whose names hold one of the words.
 QUICK = {
     "test_contract.py": ["[hmm]", "[deterministic, reduced]", "[hmm of length 2, reduced]"],
@@ -71,6 +74,11 @@ def data():
 
 @pytest.fixture(scope="module", autouse=True)
 def _release_compiled_programs():
-    """Thousands of them together would pass the kernel's limit on memory maps."""
+    """Thousands of them together would pass the kernel's limit on memory maps.
+
+    Modules share many small programs, so where the maps can be counted, those are kept for longer.
+    """
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MEMORY_MAPS:
+        jax.clear_caches()

@@ -12,6 +12,7 @@ from reference import assert_close
 from scipy import special, stats
 
 import jaxpc as pc
+import jaxpc.circuit.circuit
 from jaxpc.engine.semirings.floating import Floating
 from jaxpc.util.draws import draw_category
 from jaxpc.util.logspace import log_softmax
@@ -77,3 +78,33 @@ def test_a_draw_from_many_categories(categories):
     counts = np.bincount(draw_category(jax.random.key(0), logs), minlength=categories)
     expected = 20_000 * probs[probs > 0] / probs.sum()
     assert not counts[3] and stats.chisquare(counts[probs > 0], expected).pvalue > 1e-4
+
+
+def test_a_second_eager_softmax_compiles_nothing(caplog):
+    logs = np.ones((7, 13), "float32")
+    counts = []
+    for _ in range(2):
+        with jax.log_compiles():
+            log_softmax(logs)
+        counts.append(sum("Compiling" in record.getMessage() for record in caplog.records))
+    assert counts[0] == counts[1] > 0
+
+
+def test_banks_of_many_shapes_share_a_softmax(monkeypatch):
+    rng, shapes = np.random.default_rng(0), [(2,), (2, 3), (2, 3, 5), (3, 1), (5, 4)]
+    scopes = [(0,), (0, 1), (0, 1, 2), (1, 3), (2, 4)]
+    tables = [rng.dirichlet(np.ones(shape[-1]), shape[:-1]) for shape in shapes]
+    tables[1][0] = 0.25, 0, 0.75
+    network = pc.from_factors(zip(scopes, tables, strict=True), directed=True)
+    x = reference.assignments(network.categories)
+    joint = np.prod([t[tuple(x[:, s].T)] for s, t in zip(scopes, tables, strict=True)], 0)
+    calls = count_calls(monkeypatch, jaxpc.circuit.circuit, "log_weights_together")
+    row, seen = np.array([0, 0, 0, 0, 2]), np.arange(5) == 4
+    value, gradient = jax.value_and_grad(pc.log_prob)(network, row, seen)
+    assert calls
+    posterior = joint * (x[:, 4] == 2)
+    assert_close(value, np.log(posterior.sum()))
+    for scope, table, found in zip(scopes, tables, gradient.weights, strict=True):
+        counts = np.zeros(table.shape)
+        np.add.at(counts, tuple(x[:, scope].T), posterior / posterior.sum())
+        assert_close(found.logits[0], counts - table * counts.sum(-1, keepdims=True), atol=1e-6)
