@@ -159,7 +159,7 @@ WITH_DEFAULT_FLAGS += [
 def test_each_path_with_xlas_default_flags(chosen):
     """XLA reads its flags once, so this takes another process."""
     command = [sys.executable, "-m", "pytest", "--default-xla", "-q", "-p", "no:cacheprovider"]
-    environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
+    environment = {k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "PJRT_NPROC")}
     command += [f"{Path(__file__).parents[1]}/{test}" for test in chosen]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert f"{len(chosen)} passed" in result.stdout and not result.returncode, result.stdout
