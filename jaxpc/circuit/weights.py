@@ -120,8 +120,8 @@ def log_weights_together(banks: Sequence[Weights]) -> list[Float[Array, "..."]]:
     """`log_weights` of banks whose rows are sums. All share one softmax, which compiles once."""
     flat = jnp.concatenate([as_float(bank.logits).ravel() for bank in banks])
     masks = [True if bank.support is None else bank.support.array for bank in banks]
-    support = np.concatenate([np.resize(own, b.size) for own, b in zip(masks, banks, strict=True)])
     shapes = [bank.logits.shape for bank in banks]
+    support = np.concatenate(list(map(np.broadcast_to, masks, shapes)), None)
     widths = np.repeat([own[-1] for own in shapes], [math.prod(own[:-1]) for own in shapes])
     real = np.arange(widths.max())[None] < widths[:, None]
     places = np.where(real, real.cumsum().reshape(real.shape) - 1, 0).astype(np.int32)

@@ -9,7 +9,6 @@ the second writes over its results. Otherwise the second runs no steps.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpc.engine.compile.chain import Chain
-from jaxpc.engine.loops import Carry, Index, add_at, any_of, at_step, put, read, take, write
+from jaxpc.engine.loops import Carry, Index, add_at, any_of, at_step, put, take, write
 from jaxpc.engine.machines.base import Codes, Feeds, Machine, Pass, Units
 from jaxpc.engine.semirings.base import LN2, Operands, Value, per_entry
 from jaxpc.engine.semirings.contract import Tensor, sum_of_products
@@ -299,7 +298,7 @@ class ChainMachine(Machine):
         if not self.linear:
             return jnp.asarray(at_step(tape.blocks, step - 1))
         # On two axes, XLA would write out the log for each state, which is slow to compile.
-        block = read(tape.blocks.ravel(), (step - 1) * (size := math.prod(self.shape)), size)
+        block = jnp.asarray(at_step(tape.blocks.reshape(self.steps - 1, -1), step - 1))
         return lax.select(tape.in_logs, block, jnp.log(block)).reshape(self.shape)
 
     def _log_input(self, step: Index) -> Block:
