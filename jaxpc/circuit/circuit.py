@@ -18,13 +18,10 @@ from jaxpc.circuit.graph import Factor, Graph
 from jaxpc.circuit.labels import Label
 from jaxpc.circuit.leaves import FiniteLeaf, Leaf
 from jaxpc.circuit.parameters import Shapes, parameter_shapes, require_numbers, require_shapes
-from jaxpc.circuit.weights import AbstractWeights, Weights, float_type, log_weights_together
+from jaxpc.circuit.weights import AbstractWeights, float_type, small_banks_logs
 from jaxpc.structure.vtree import Vtree
 from jaxpc.util.arrays import offsets
 from jaxpc.util.frozen import Frozen
-
-# Past so many small banks of short sums, one softmax for all compiles faster than one for each.
-_FEW_BANKS, _SMALL_BANK, _SHORT_SUM = 3, 2**12, 16
 
 
 class HasBanks(Protocol):
@@ -256,20 +253,9 @@ def bank_logs(circuit: Circuit, bank: int) -> Float[Array, "..."]:
 
 def logs_of_banks(circuit: Circuit, banks: Iterable[int]) -> dict[int, Float[Array, "..."]]:
     """`bank_logs` of each. A Bayesian network has a small bank for every shape of table."""
-    banks = sorted(banks)
-    small = {
-        bank: own
-        for bank in banks
-        if isinstance(own := circuit.weights[bank], Weights)
-        and (own.normalized and own.groups is None)
-        and 0 < own.size <= _SMALL_BANK
-        and own.logits.shape[-1] <= _SHORT_SUM
-    }
-    logs = {}
-    if len(small) > _FEW_BANKS:
-        together = log_weights_together(list(small.values()))
-        logs = {b: own.astype(float_dtype(circuit)) for b, own in zip(small, together, strict=True)}
-    return {bank: logs[bank] if bank in logs else bank_logs(circuit, bank) for bank in banks}
+    own, dtype = {bank: circuit.weights[bank] for bank in sorted(banks)}, float_dtype(circuit)
+    small = small_banks_logs(own)
+    return {b: small[b].astype(dtype) if b in small else bank_logs(circuit, b) for b in own}
 
 
 def shifted_banks(

@@ -13,11 +13,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpc.util.frozen import Constant
-from jaxpc.util.logspace import finite_part, log_of_given, log_softmax, safe_log
+from jaxpc.util.logspace import SMALL_TABLE, finite_part, log_of_given, log_softmax, safe_log
 
 _SINGLE_ROUNDING, DOUBLE_ROUNDING = 2e-6, 1e-12
 # Past this, float32 holds the differences between logits to less than five places.
 _LARGE_LOGIT = 128
+# Past so many small banks of short sums, one softmax for all compiles faster than one for each.
+_FEW_BANKS, _SHORT_SUM = 3, 16
 
 
 class AbstractWeights(eqx.Module):
@@ -116,8 +118,20 @@ class Weights(AbstractWeights):
         return None if self.support is None else self.support.array
 
 
-def log_weights_together(banks: Sequence[Weights]) -> list[Float[Array, "..."]]:
-    """`log_weights` of banks whose rows are sums. All share one softmax, which compiles once."""
+def small_banks_logs(banks: dict[int, AbstractWeights]) -> dict[int, Float[Array, "..."]]:
+    """`log_weights` of the small banks whose rows are short sums, if there are many of those."""
+    small = {
+        number: bank
+        for number, bank in banks.items()
+        if isinstance(bank, Weights) and bank.normalized and bank.groups is None
+        if 0 < bank.size <= SMALL_TABLE and bank.logits.shape[-1] <= _SHORT_SUM
+    }
+    if len(small) <= _FEW_BANKS:
+        return {}
+    return dict(zip(small, _in_one_softmax(list(small.values())), strict=True))
+
+
+def _in_one_softmax(banks: Sequence[Weights]) -> list[Float[Array, "..."]]:
     flat = jnp.concatenate([as_float(bank.logits).ravel() for bank in banks])
     masks = [True if bank.support is None else bank.support.array for bank in banks]
     shapes = [bank.logits.shape for bank in banks]

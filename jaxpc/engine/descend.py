@@ -137,6 +137,7 @@ def _pass_to_draw_from(
 
 
 def _numbers_per_draw(task: Task, rows: int) -> int:
+    """An upper bound: it counts the stages for the fewest draws, which are the widest."""
     if task.is_tiled:
         return 16 * len(task.lowered.terms.out)
     program = task.program(likely_platform(), rows)

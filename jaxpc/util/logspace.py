@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-_SMALL_TABLE, _SHORT_ROW = 2**12, 2**7
+SMALL_TABLE, _SHORT_ROW = 2**12, 2**7
 
 
 def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -42,7 +42,7 @@ def log_softmax(x: Float[Array, "... last"]) -> Float[Array, "... last"]:
 
     Without `jit`, every eager call would compile the reduction of a small table again.
     """
-    if x.size <= _SMALL_TABLE and x.shape[-1] <= _SHORT_ROW:
+    if x.size <= SMALL_TABLE and x.shape[-1] <= _SHORT_ROW:
         # XLA writes out a log for each entry of a short last axis, so the rows get just one axis.
         return _small_log_softmax(x.reshape(math.prod(x.shape[:-1]), x.shape[-1])).reshape(x.shape)
     # Added to a large offset, the log of the sum would be rounded away.

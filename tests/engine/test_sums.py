@@ -12,7 +12,7 @@ from reference import assert_close
 from scipy import special, stats
 
 import jaxpc as pc
-import jaxpc.circuit.circuit
+import jaxpc.circuit.weights
 from jaxpc.engine.semirings.floating import Floating
 from jaxpc.util.draws import draw_category
 from jaxpc.util.logspace import log_softmax
@@ -98,7 +98,7 @@ def test_banks_of_many_shapes_share_a_softmax(monkeypatch):
     network = pc.from_factors(zip(scopes, tables, strict=True), directed=True)
     x = reference.assignments(network.categories)
     joint = np.prod([t[tuple(x[:, s].T)] for s, t in zip(scopes, tables, strict=True)], 0)
-    calls = count_calls(monkeypatch, jaxpc.circuit.circuit, "log_weights_together")
+    calls = count_calls(monkeypatch, jaxpc.circuit.weights, "_in_one_softmax")
     row, seen = np.array([0, 0, 0, 0, 2]), np.arange(5) == 4
     value, gradient = jax.value_and_grad(pc.log_prob)(network, row, seen)
     assert calls

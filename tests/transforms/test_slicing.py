@@ -15,9 +15,7 @@ import zoo
 from reference import assert_close
 
 import jaxpc as pc
-from jaxpc.circuit.slices import one_slice
-from jaxpc.engine.compile.program import compile_program, lower_circuit
-from jaxpc.engine.machines.kernel_draws import stages_of
+from jaxpc.engine.machines import kernel_draws
 
 KEY, SIZES, LIMIT = jax.random.key(0), (3,) * 6, 1_500
 X = reference.assignments(SIZES)
@@ -101,11 +99,17 @@ jax.tree.map(test_slicing.assert_close, shared, jax.jit(listed)(product))
     subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=600)
 
 
-def test_many_draws_choose_a_wide_layers_indices_in_more_stages():
-    product = one_slice(sliced(*(each.circuit for each in operands())), np.int32(0))
-    kernels = compile_program(lower_circuit(product), 1, True).schedule.kernels
+def test_many_draws_choose_a_wide_layers_indices_in_more_stages(monkeypatch):
+    product, options = sliced(*(each.circuit for each in operands())), []
+
+    def scores(tensors, given, stage, shape, original=kernel_draws._scores):
+        options.append(np.prod(stage.options))
+        return original(tensors, given, stage, shape)
 
     def widest(draws):
-        return max(np.prod(stage.options) for each in kernels for stage in stages_of(each, draws))
+        options.clear()
+        jax.eval_shape(lambda: pc.sample(KEY, product, draws))
+        return max(options)
 
+    monkeypatch.setattr(kernel_draws, "_scores", scores)
     assert 10 * widest(1_000) <= widest(1)

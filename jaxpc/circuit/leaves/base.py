@@ -219,7 +219,7 @@ def parameter(
 ) -> Float[Array, "..."]:
     """`unconstrain(log, values)`. They must be finite and `inside`, or if traced give NaN."""
     if is_traced(values):
-        held = on_device(values, dtype)
+        held = jnp.asarray(values, dtype)
         return unconstrain(log_of_given, nan_unless(jnp.isfinite(held) & inside(held), held))
     given = np.asarray(values, float)
     if (bad := ~(np.isfinite(given) & inside(given))).any():

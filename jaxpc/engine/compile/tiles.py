@@ -35,7 +35,6 @@ class Step(NamedTuple):
         a, b: The operands' numbers.
         out: The result's, or until its tile is complete, a spare number.
         terms: How many products an entry of the result sums.
-        turn: How many steps before this one have added to the same tile.
         a_start, b_start, out_start: Where the three tiles start.
         a_offsets, b_offsets, mask: Rows of the kernel's tables.
     """
@@ -44,7 +43,6 @@ class Step(NamedTuple):
     b: Any
     out: Any
     terms: Any
-    turn: Any
     a_start: Any
     b_start: Any
     out_start: Any
@@ -58,6 +56,7 @@ class TileKernel(NamedTuple):
 
     Attributes:
         maximize: Whether sums are maxima.
+        continues: Whether any tile's sum takes several steps.
         steps: A row for each `Step`. The last is idle.
         offsets: For each operand, the different tables of its tiles' offsets. Padding repeats real
             entries.
@@ -66,6 +65,7 @@ class TileKernel(NamedTuple):
 
     tile: Tile
     maximize: bool
+    continues: bool
     steps: np.ndarray
     offsets: tuple[np.ndarray, ...]
     masks: np.ndarray
@@ -284,21 +284,11 @@ def _kernel(
     masks, mask = _distinct(sides["k"].real)
     spare, entries = len(net.indices), math.prod(tile.sides[:3])
     out = np.where(turn == turns - 1, out, spare)
-    columns = (
-        a,
-        b,
-        out,
-        terms,
-        turn,
-        *starts,
-        out_start + written * entries,
-        *rows,
-        mask[tiles["k"]],
-    )
-    idle = Step(spare, spare, spare, 0, 0, 0, 0, end, 0, 0, 0)
+    columns = a, b, out, terms, *starts, out_start + written * entries, *rows, mask[tiles["k"]]
+    idle = Step(spare, spare, spare, 0, 0, 0, end, 0, 0, 0)
     steps = np.vstack([np.column_stack(columns), idle]).astype(np.int32)
     flat = tuple(table.reshape(len(table), -1).astype(np.uint32) for table in tables)
-    return TileKernel(tile, maximize, steps, flat, masks)
+    return TileKernel(tile, maximize, bool(turn.any()), steps, flat, masks)
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

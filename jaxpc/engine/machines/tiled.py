@@ -108,10 +108,8 @@ class TiledMachine(Machine):
         dtype, leaf = self.logs.monomials[0].dtype, self.leaf_of_line
         pieces, places = [jnp.full((1, self.rows), -np.inf, dtype)], []
         for (field, key), (pages, tensors) in self.net.leaves.items():
-            own, count = (
-                getattr(self.logs, field)[key],
-                self.net.count(self.net.indices[tensors[0]]),
-            )
+            own = getattr(self.logs, field)[key]
+            count = self.net.count(self.net.indices[tensors[0]])
             own = own.reshape(len(own), -1, count).swapaxes(1, 2).reshape(len(own) * count, -1)
             entries = sum(map(len, pieces)) + count * pages[:, None] + np.arange(count)
             places.append(np.pad(entries, ((0, 0), (0, -count % self.net.line))).ravel())
@@ -127,10 +125,8 @@ class TiledMachine(Machine):
         logs, lowest = self.leaves, self.lowest
         # The root's outside, if there is one, is a last leaf with the one entry 1.
         if len(net.leaf_tensors) > len(lowest):
-            logs, lowest = (
-                jnp.pad(logs, ((0, 1), (0, 0), (0, 0))),
-                jnp.pad(lowest, ((0, 1), (0, 0))),
-            )
+            logs = jnp.pad(logs, ((0, 1), (0, 0), (0, 0)))
+            lowest = jnp.pad(lowest, ((0, 1), (0, 0)))
         leaves, records = space.lift(logs, lowest)
         # All other tensors, and the spare one, start with records of -inf.
         places = np.full(len(net.indices) + 1, len(records), np.int32)
@@ -172,7 +168,7 @@ class TiledMachine(Machine):
         own = take(records, step.a), take(records, step.b)
         tile = space.product(a, b, own, (*shape.axes("lmn"), ROW), kernel.maximize)
         tile = tile.reshape(-1, self.rows)
-        if tiles.Step(*kernel.steps.T).turn.any():
+        if kernel.continues:
             tile = space.add(read(pool, step.out_start, len(tile)), tile, kernel.maximize)
         pool = write(pool, step.out_start, tile)
         # Read the tile back from the pool, or XLA would compute it again for the record.
