@@ -86,34 +86,30 @@ class Rounds:
         """Runs the steps from `firsts[part]` up to `firsts[part + 1]`."""
         direction = 1 - 2 * reverse
         kernels = np.unique(self.kernel[firsts[0] : firsts[-1]]).tolist()[::direction]
-        own = [np.flatnonzero(self.kernel == kernel) for kernel in kernels]
-        starts = [np.searchsorted(steps, firsts).astype(np.int32) - reverse for steps in own]
-        # Where each kernel stops in each round. XLA compiles reads of tables of one shape once.
-        later = np.arange(self.round[-1] + 1) + (not reverse)
-        stops = [self.round[steps].searchsorted(later) - reverse for steps in own]
+        # Where each kernel starts in each round. XLA compiles reads of tables of one shape once.
+        rounds = np.arange(self.round[-1] + 2)
+        starts = [self.round[self.kernel == each].searchsorted(rounds) for each in kernels]
+        ends = [np.stack([each[:-1], each[1:]])[::direction] - reverse for each in starts]
 
         def one_step(kernel: int, state: tuple[Array, Array, Carry]) -> tuple[Array, Array, Carry]:
             index, stop, carry = state
             return index + direction, stop, step(kernel, index, carry)
 
-        def one_round(now: Index, state: tuple[list, Carry]) -> tuple[list, Carry]:
-            nexts, carry = list(state[0]), state[1]
-            for i, kernel in enumerate(kernels):
-                nexts[i], _, carry = jax.lax.while_loop(
+        def one_round(now: Index, carry: Carry) -> Carry:
+            for kernel, own in zip(kernels, ends, strict=True):
+                carry = jax.lax.while_loop(
                     lambda state: state[0] != state[1],
                     functools.partial(one_step, kernel),
-                    (nexts[i], at_step(stops[i].astype(np.int32), now), carry),
-                )
-            return nexts, carry
+                    (*(at_step(each, now) for each in own.astype(np.int32)), carry),
+                )[2]
+            return carry
 
         # An empty section has no rounds.
-        last = np.append(-1, self.round)[firsts[1:]]
         first = np.append(self.round, self.round[-1] + 1)[firsts[:-1]]
+        stop = np.append(0, self.round + 1)[firsts[1:]]
+        bounds = [at_step(each.astype(np.int32), part) for each in (first, stop)]
         # Hide the bounds from XLA, whose trip-count analysis is slow on constant ones.
-        bounds = jax.lax.optimization_barrier(np.stack([first, last + 1], 1).astype(np.int32))
-        nexts = [jnp.asarray(at_step(each, part + int(reverse))) for each in starts]
-        start, stop = at_step(bounds, part)
-        return loop(start, stop, one_round, (nexts, carry), reverse)[1]
+        return loop(*jax.lax.optimization_barrier(bounds), one_round, carry, reverse)
 
     def _in_lockstep(self, step: Step, carry: Carry, reverse: bool, section: Index) -> Carry:
         rounds = self.round - self.round[np.searchsorted(self.section, self.section)]

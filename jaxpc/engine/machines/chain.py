@@ -31,6 +31,8 @@ from jaxpc.util.logspace import centered, finite_part
 Block = Float[Array, "row state"]
 # The gain leaves room for a sum of 2**this many terms.
 _SUM_BITS = 28
+# A step with so many multiplications gives its share of the tables' gradient while it is cached.
+_LARGE_STEP = 2**19
 
 
 class Floors(NamedTuple):
@@ -208,8 +210,7 @@ class ChainMachine(Machine):
             flows, inputs, tables = carry
             operands = self._log_block(tape, step), self._log_table(step)
             flows, table = jax.vjp(self._log_sums, *operands)[1](flows)
-            tables = tables + table[None] if len(tables) == 1 else put(0, tables, step - 1, table)
-            return flows, added(inputs, step, flows), tables
+            return flows, added(inputs, step, flows), _added_to_page(tables, step, table)
 
         flows, tables = first * cotangent[:, None], jnp.zeros_like(self.tables.logs)
         # XLA would make the first write into zeros a padding, and compute its value at every entry.
@@ -228,22 +229,29 @@ class ChainMachine(Machine):
         # With seeds of at most 1, and no sum near the floor, no cotangent can overflow.
         size = jnp.maximum(_peaks(jnp.abs(cotangent), 0), self.tiny)
         seed = first * (cotangent / size)[:, None] * (self.gain / tape.sums)
+        is_large = seed.size * seed.shape[1] >= _LARGE_STEP
 
         def one_step(step: Index, carry: tuple) -> tuple:
             """The carry has the gain times the cotangent of the sums of the step before."""
-            above, all_above, inputs = carry
+            above, kept, inputs = carry
             block = at_step(tape.blocks, step - 1)
             own = jnp.where(block == 0, 0, _product("ri,ij->rj", above, _page(tables, step)))
             factor = power_of_two(-jnp.asarray(at_step(tape.shifts, step - 1)))[:, None]
             below = own * self._input(own_inputs, step) * factor
-            return below, _kept(all_above, step, above), added(inputs, step, own * block * size)
+            if is_large:
+                kept = _added_to_page(kept, step, _product("ri,rj->ij", above, block))
+            else:
+                kept = _kept(kept, step, above)
+            return below, kept, added(inputs, step, own * block * size)
 
-        carry = jnp.where(tape.sums == 0, 0, seed), jnp.zeros_like(tape.blocks), inputs
-        _, above, inputs = self._loop(~tape.in_logs, one_step, carry)
-        # All steps together make one large product, which is faster than one in each step.
-        pairs = _product("tri,trj->" + ("tij" if len(tables) > 1 else "ij"), above, tape.blocks)
+        kept = jnp.zeros_like(tables if is_large else tape.blocks)
+        carry = jnp.where(tape.sums == 0, 0, seed), kept, inputs
+        _, kept, inputs = self._loop(~tape.in_logs, one_step, carry)
+        if not is_large:
+            # Small steps together make one product, which is faster than one in each step.
+            kept = _product("tri,trj->" + ("tij" if len(tables) > 1 else "ij"), kept, tape.blocks)
         # Without floors, a tiny weight's flow stays in proportion to it.
-        flows = pairs.reshape(tables.shape) * jnp.exp(self.tables.centered())
+        flows = kept.reshape(tables.shape) * jnp.exp(self.tables.centered())
         return inputs, jnp.where(tape.in_logs, 0, flows * size)
 
     def descend(self, up: Pass, draws: int, key: PRNGKeyArray | None) -> Units:
@@ -330,6 +338,10 @@ def _peaks(logs: Array, leading: int) -> Array:
 def _page(tables: Array, step: Index) -> Any:
     """The table that leads to this step."""
     return tables[0] if len(tables) == 1 else at_step(tables, step - 1)
+
+
+def _added_to_page(tables: Array, step: Index, own: Array) -> Array:
+    return tables + own[None] if len(tables) == 1 else put(0, tables, step - 1, own)
 
 
 def _kept(earlier: Array | None, step: Index, own: Array) -> Array | None:
