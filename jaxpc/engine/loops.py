@@ -20,6 +20,7 @@ Step = Callable[[int, Index, Carry], Carry]
 # An accelerator gets up to this many separate loops per kernel before `Rounds` pads with idle
 # steps.
 _RUNS_PER_KERNEL = 4
+_SMALL_TABLE, _SHORTEST_TABLE = 2**10, 64
 
 
 class Rounds:
@@ -200,6 +201,10 @@ any_of.def_vmap(lambda size, batched, flags: (any_of(flags), False))
 def at_step(table: np.ndarray | Array, step: Index) -> Array | np.ndarray:
     if isinstance(step, int):
         return table[step]
+    if isinstance(table, np.ndarray) and table.size <= _SMALL_TABLE:
+        # XLA compiles identical kernels once, so tables of similar length get the same length.
+        length = max(_SHORTEST_TABLE, 2 ** (len(table) - 1).bit_length())
+        table = table[np.minimum(np.arange(length), len(table) - 1)]
     return jax.lax.dynamic_index_in_dim(table, step, keepdims=False, allow_negative_indices=False)
 
 

@@ -10,6 +10,8 @@ from jaxpc.engine.compile.lower import ZERO
 from jaxpc.engine.compile.schedule import Schedule
 
 Shape = tuple[int, ...]
+# In numbers for each row.
+_SMALL_POOL = 2**15
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,4 +95,10 @@ def allocate(schedule: Schedule, idle: bool, released: np.ndarray | None) -> Lay
     for number, each in enumerate(kernels if idle else ()):
         bases[number] = np.append(bases[number], np.int32(sizes[each.shape]))
         sizes[each.shape] += each.lanes
-    return Layout(sizes, slot, bases)
+    return Layout({shape: _size_class(shape, size) for shape, size in sizes.items()}, slot, bases)
+
+
+def _size_class(shape: Shape, slots: int) -> int:
+    """Up to a quarter more slots, so that similar circuits in one program share their kernels."""
+    unit = 2 ** max(0, slots.bit_length() - 3)
+    return -(-slots // unit) * unit if shape and slots * math.prod(shape) <= _SMALL_POOL else slots

@@ -31,6 +31,8 @@ CPU = Hardware(overhead=2**13, footprint=2**17)
 # XLA shares a gather among the cores whatever its size, which pays only if it is large.
 CPU_SPARSE = Hardware(overhead=2**14, footprint=2**18, lookup=48)
 ACCELERATOR = Hardware(overhead=2**20, footprint=2**25)
+# A lone lane reads slices in place of gathers, and shares more of its code with other kernels.
+_ONE_LANE = 0.85
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -155,12 +157,12 @@ def _lanes(terms: Terms, pattern: Pattern, arity: int, rows: int, hardware: Hard
         touched += pattern.count(table.axes) * bool(np.ptp(terms.pages[:, position]))
     most = max(1, min(int(per_level.max()), hardware.footprint // touched))
     candidates = {most} | {2**power for power in range(int(math.log2(most)) + 1)}
-    return min(
-        sorted(candidates),
-        key=lambda lanes: (
-            int((-(-per_level // lanes)).sum()) * (hardware.overhead + lanes * touched)
-        ),
-    )
+
+    def time(lanes: int) -> float:
+        steps = int((-(-per_level // lanes)).sum())
+        return steps * (hardware.overhead + lanes * touched) * (_ONE_LANE if lanes == 1 else 1)
+
+    return min(sorted(candidates), key=time)
 
 
 def _kernel(
