@@ -98,11 +98,14 @@ class Rounds:
 
         def one_round(now: Index, carry: Carry) -> Carry:
             for kernel, own in zip(kernels, ends, strict=True):
-                carry = jax.lax.while_loop(
+                index, stop, carry = jax.lax.while_loop(
                     lambda state: state[0] != state[1],
                     functools.partial(one_step, kernel),
                     (*(at_step(each, now) for each in own.astype(np.int32)), carry),
-                )[2]
+                )
+                # This adds 0, but makes the next kernel's reads wait. With over eight operations
+                # ready at once, XLA would move each round to another thread.
+                now += index - stop
             return carry
 
         # An empty section has no rounds.

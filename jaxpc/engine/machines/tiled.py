@@ -21,7 +21,7 @@ from jaxpc.engine.loops import Index, Rounds, add_at, any_of, at_step, once, rea
 from jaxpc.engine.machines.base import Feeds, Machine, Pass, Units
 from jaxpc.engine.machines.tile_draws import choose_values
 from jaxpc.engine.semirings.base import ROW
-from jaxpc.engine.semirings.contract import Tensor
+from jaxpc.engine.semirings.contract import Tensor, is_unrolled
 from jaxpc.engine.semirings.scaled import log_extremes
 from jaxpc.engine.semirings.tile_spaces import (
     LinearSpace,
@@ -157,21 +157,24 @@ class TiledMachine(Machine):
 
         a = operand("lmk", kernel.offsets[0], step.a_offsets, step.a_start)
         b = operand("lkn", kernel.offsets[1], step.b_offsets, step.b_start)
+        # Fused with a gather or a write, a product of single terms would not be vectorised.
+        by_terms = self.on_cpu and not space.in_logs and is_unrolled(*map(shape.side, "mkn"))
         if not kernel.masks.all():
             # A factor for padding is vectorised with the product, and a select would not be.
             factors = np.where(kernel.masks, space.one, space.zero).astype(pool.dtype)
             real = Tensor(jnp.asarray(at_step(factors, step.mask)), ("k",)).aligned(a.names)
             a = a._replace(array=space.times(a.array, real))
-            # Fused into the product, the gather would stop XLA from vectorising over the rows.
-            if self.rows > 1 and not space.in_logs:
+            if by_terms or (self.rows > 1 and not space.in_logs):
                 a = a._replace(array=once(self.on_cpu, a.array))
         own = take(records, step.a), take(records, step.b)
         tile = space.product(a, b, own, (*shape.axes("lmn"), ROW), kernel.maximize)
-        tile = tile.reshape(-1, self.rows)
+        count = tile.size // self.rows
         if kernel.continues:
-            tile = space.add(read(pool, step.out_start, len(tile)), tile, kernel.maximize)
+            earlier = read(pool, step.out_start, count).reshape(tile.shape)
+            tile = space.add(earlier, tile, kernel.maximize)
+        tile = (once(self.on_cpu, tile) if by_terms else tile).reshape(count, self.rows)
         pool = write(pool, step.out_start, tile)
-        # Read the tile back from the pool, or XLA would compute it again for the record.
-        written = jax.lax.stop_gradient(read(pool, step.out_start, len(tile)))
+        # Otherwise read the tile back from the pool, or XLA would compute it again for the record.
+        written = tile if by_terms else jax.lax.stop_gradient(read(pool, step.out_start, count))
         record = space.record(written, own, step.terms)[None]
         return pool, write(records, step.out, jnp.maximum(read(records, step.out, 1), record))
