@@ -1,5 +1,6 @@
 """Logarithms whose gradients stay finite at exact zeros."""
 
+import functools
 import math
 
 import jax
@@ -8,6 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 SMALL_TABLE, _SHORT_ROW = 2**12, 2**7
+# For a gap `d` of up to 17, `log(1 + exp(-d))` is `(1 - d / 17) * P(d) / Q(d)` to within 5e-8.
+# These are the coefficients of a minimax fit, highest power first.
+_WIDEST_GAP = 17
+_P = 1.391809e-05, -0.00078418344, 0.017171973, -0.1740233, 0.6931472
+_Q = 8.376538e-05, 0.0003396184, 0.0053510093, 0.035695333, 0.15602535, 0.4114604, 1.0
 
 
 def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -25,6 +31,27 @@ def log_of_given(x: Float[Array, "..."]) -> Float[Array, "..."]:
 def finite_part(log_value: Float[Array, "..."]) -> Float[Array, "..."]:
     """Replaces -inf by 0, for use as a shift: -inf minus itself is NaN."""
     return jnp.where(log_value == -jnp.inf, 0, log_value)
+
+
+@jax.jit
+def log_add(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`logaddexp`, with finite derivatives at -inf."""
+    # At a tie, `maximum` and `minimum` split the gradient, which zeroes the second derivative.
+    high, low = jnp.where(a >= b, a, b), jnp.where(a >= b, b, a)
+    return high + _gain(finite_part(high) - low)
+
+
+@jax.custom_jvp
+def _gain(gap: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`log(1 + exp(-gap))`. In float32 the fit is as precise, and on a CPU much faster."""
+    if gap.dtype != np.float32:
+        return jnp.log(1 + jnp.exp(-gap))
+    gap = jnp.where(gap > _WIDEST_GAP, _WIDEST_GAP, gap)
+    p, q = (functools.reduce(lambda total, c: total * gap + c, each) for each in (_P, _Q))
+    return (_WIDEST_GAP - gap) * p / (_WIDEST_GAP * q)
+
+
+_gain.defjvps(lambda tangent, _, gap: -tangent * (share := jnp.exp(-gap)) / (1 + share))
 
 
 def logsumexp(

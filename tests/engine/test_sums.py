@@ -15,7 +15,7 @@ import jaxpc as pc
 import jaxpc.circuit.weights
 from jaxpc.engine.semirings.floating import Floating
 from jaxpc.util.draws import draw_category
-from jaxpc.util.logspace import log_softmax
+from jaxpc.util.logspace import log_add, log_softmax
 
 
 def count_calls(monkeypatch, owner, name):
@@ -108,3 +108,17 @@ def test_banks_of_many_shapes_share_a_softmax(monkeypatch):
         counts = np.zeros(table.shape)
         np.add.at(counts, tuple(x[:, scope].T), posterior / posterior.sum())
         assert_close(found.logits[0], counts - table * counts.sum(-1, keepdims=True), atol=1e-6)
+
+
+def test_adding_two_logs_is_right_to_rounding_at_every_gap():
+    gaps = np.float32(np.concatenate([np.linspace(0, 20, 400_001), np.geomspace(1e-9, 1e30, 999)]))
+    found, exact = np.asarray(log_add(0 * gaps, -gaps)), np.logaddexp(0, -gaps.astype(float))
+    assert abs(found - exact).max() < 2e-7 and abs((found - exact).mean()) < 1e-8
+    assert (found >= 0).all() and not found[gaps >= 17].any()
+    # A tiny share keeps its relative precision, though it is lost in the value.
+    shares = jax.grad(lambda low: log_add(0 * gaps, low).sum())(-gaps)
+    np.testing.assert_allclose(shares, special.expit(-gaps.astype(float)), rtol=1e-6, atol=1e-37)
+    a, b = np.float32([[-np.inf, -np.inf, 0.1, np.nan, 1], [-np.inf, 0.1, -np.inf, 1, np.nan]])
+    np.testing.assert_array_equal(log_add(a, b), np.float32([-np.inf, 0.1, 0.1, np.nan, np.nan]))
+    with jax.enable_x64():
+        np.testing.assert_allclose(log_add(np.zeros(len(gaps)), -np.float64(gaps)), exact, 0, 1e-15)

@@ -24,7 +24,7 @@ from jaxpc.engine.semirings.base import (
     per_entry,
 )
 from jaxpc.engine.semirings.contract import Reduce, Tensor, log_contract
-from jaxpc.util.logspace import finite_part, logsumexp, safe_log
+from jaxpc.util.logspace import finite_part, log_add, logsumexp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,13 +131,12 @@ class Logarithmic(Semiring):
 def log_sum(logs: Array, axes: tuple[int, ...]) -> Array:
     if (terms := _few_terms(logs, axes)) is None:
         return logsumexp(logs, axes)
-    if len(terms) == 2:
-        # At a tie, `maximum` and `minimum` split the gradient, which zeroes the second derivative.
-        a, b = terms
-        high, low = jnp.where(a >= b, a, b), jnp.where(a >= b, b, a)
-        return high + jnp.log(1 + jnp.exp(low - finite_part(high)))
+    if len(terms) <= 2:
+        return functools.reduce(log_add, terms)
+    # Beside a large shift, a partial sum would be rounded, and the terms' shares with it.
     shift = finite_part(jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms)))
-    return safe_log(functools.reduce(jnp.add, [jnp.exp(term - shift) for term in terms])) + shift
+    terms = [term - shift for term in terms]
+    return log_add(log_add(*terms[:2]), functools.reduce(log_add, terms[2:])) + shift
 
 
 def log_max(logs: Array, axes: tuple[int, ...]) -> Array:
