@@ -13,7 +13,7 @@ if not hasattr(jax, "enable_x64"):  # Before JAX 0.8.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-# Linux allows 65,530, so this leaves ample room for the next module.
+# Linux allows 65,530, and one module may add 25,000.
 MOST_MEMORY_MAPS = 25_000
 
 # Whole files, or tests of a file whose names hold one of the words.
@@ -46,8 +46,6 @@ def pytest_configure(config):
         jax.config.update("jax_disable_most_optimizations", True)
         jax.config.update("jax_traceback_in_locations_limit", 0)
         # Each worker has one core, so splitting a program among threads only adds work.
-        os.environ.setdefault("PJRT_NPROC", "1")
-        jax.config.update("jax_cpu_enable_async_dispatch", False)
         flags = ["--xla_cpu_parallel_codegen_split_count=1"]
         flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))

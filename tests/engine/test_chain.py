@@ -37,7 +37,10 @@ def forward_backward(prior, moves, scores):
 
 
 @pytest.mark.parametrize("tied", [True, False], ids=["one table", "a table for each row and step"])
-def test_values_and_gradients_at_any_range_with_exact_zeros(tied):
+@pytest.mark.parametrize("large", [False, True], ids=["small steps", "as large steps"])
+def test_values_and_gradients_at_any_range_with_exact_zeros(tied, large, monkeypatch):
+    for limit in ["_MANY_ROWS", "_LARGE_STEP"] * large:
+        monkeypatch.setattr(f"jaxpc.engine.machines.chain.{limit}", 0)
     shapes = [STATES], [STATES] * 2 if tied else [ROWS, STEPS - 1, STATES, STATES]
     rng, verdicts = np.random.default_rng(0), []
 

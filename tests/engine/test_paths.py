@@ -155,11 +155,11 @@ WITH_DEFAULT_FLAGS += [
 ]
 
 
-@pytest.mark.parametrize("chosen", [WITH_DEFAULT_FLAGS[start::3] for start in range(3)])
-def test_each_path_with_xlas_default_flags(chosen):
+def test_each_path_with_xlas_default_flags():
     """XLA reads its flags once, so this takes another process."""
     command = [sys.executable, "-m", "pytest", "--default-xla", "-q", "-p", "no:cacheprovider"]
-    environment = {k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "PJRT_NPROC")}
-    command += [f"{Path(__file__).parents[1]}/{test}" for test in chosen]
+    environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
+    command += [f"{Path(__file__).parents[1]}/{test}" for test in WITH_DEFAULT_FLAGS]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert f"{len(chosen)} passed" in result.stdout and not result.returncode, result.stdout
+    assert not result.returncode, result.stdout
+    assert f"{len(WITH_DEFAULT_FLAGS)} passed" in result.stdout, result.stdout

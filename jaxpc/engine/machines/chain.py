@@ -31,8 +31,8 @@ from jaxpc.util.logspace import centered, finite_part
 Block = Float[Array, "row state"]
 # The gain leaves room for a sum of 2**this many terms.
 _SUM_BITS = 28
-# A step with so many multiplications gives its share of the tables' gradient while it is cached.
-_LARGE_STEP = 2**19
+# With so many rows and multiplications, a step adds its share to the tables' gradient at once.
+_MANY_ROWS, _LARGE_STEP = 128, 2**19
 
 
 class Floors(NamedTuple):
@@ -229,7 +229,7 @@ class ChainMachine(Machine):
         # With seeds of at most 1, and no sum near the floor, no cotangent can overflow.
         size = jnp.maximum(_peaks(jnp.abs(cotangent), 0), self.tiny)
         seed = first * (cotangent / size)[:, None] * (self.gain / tape.sums)
-        is_large = seed.size * seed.shape[1] >= _LARGE_STEP
+        is_large = len(seed) >= _MANY_ROWS and seed.size * seed.shape[1] >= _LARGE_STEP
 
         def one_step(step: Index, carry: tuple) -> tuple:
             """The carry has the gain times the cotangent of the sums of the step before."""
