@@ -98,10 +98,11 @@ class Rounds:
 
         def one_round(now: Index, carry: Carry) -> Carry:
             for kernel, own in zip(kernels, ends, strict=True):
+                index, stop = (jnp.asarray(at_step(each, now)) for each in own.astype(np.int32))
                 index, stop, carry = jax.lax.while_loop(
                     lambda state: state[0] != state[1],
                     functools.partial(one_step, kernel),
-                    (*(at_step(each, now) for each in own.astype(np.int32)), carry),
+                    (index, stop, carry),
                 )
                 # This adds 0, but makes the next kernel's reads wait. With over eight operations
                 # ready at once, XLA would move each round to another thread.
@@ -113,7 +114,8 @@ class Rounds:
         stop = np.append(0, self.round + 1)[firsts[1:]]
         bounds = [at_step(each.astype(np.int32), part) for each in (first, stop)]
         # Hide the bounds from XLA, whose trip-count analysis is slow on constant ones.
-        return loop(*jax.lax.optimization_barrier(bounds), one_round, carry, reverse)
+        start, end = jax.lax.optimization_barrier(bounds)
+        return loop(start, end, one_round, carry, reverse)
 
     def _in_lockstep(self, step: Step, carry: Carry, reverse: bool, section: Index) -> Carry:
         rounds = self.round - self.round[np.searchsorted(self.section, self.section)]

@@ -234,7 +234,7 @@ class ChainMachine(Machine):
         def one_step(step: Index, carry: tuple) -> tuple:
             """The carry has the gain times the cotangent of the sums of the step before."""
             above, kept, inputs = carry
-            block = at_step(tape.blocks, step - 1)
+            block = jnp.asarray(at_step(tape.blocks, step - 1))
             own = jnp.where(block == 0, 0, _product("ri,ij->rj", above, _page(tables, step)))
             factor = power_of_two(-jnp.asarray(at_step(tape.shifts, step - 1)))[:, None]
             below = own * self._input(own_inputs, step) * factor
