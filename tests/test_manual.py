@@ -51,6 +51,7 @@ def case(value, code, name):
     return pytest.param(value, id=name, marks=marks if needed else [])
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "page", [case(page, "".join(code), page.name) for page in PAGES if (code := code_blocks(page))]
 )
@@ -66,6 +67,7 @@ def test_code_in_a_page_runs(page, tmp_path, monkeypatch):
         assert sorted(shown) == sorted(path.name for path in tmp_path.iterdir())
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "path",
     [
@@ -96,12 +98,14 @@ def quickstart(monkeypatch, capsys, *arguments):
     return output
 
 
+@pytest.mark.manual
 def test_quickstart(monkeypatch, capsys):
     output = quickstart(monkeypatch, capsys)
     assert float(re.search(r"(\S+) bits", output)[1]) < 3.6
     assert len(re.findall(r"^  the [a-z]{3,8} (is|has) [a-z ]+ python$", output, re.MULTILINE)) == 4
 
 
+@pytest.mark.manual
 def test_quickstart_on_a_psdd(monkeypatch, capsys, data):
     assert "8 variables" in quickstart(monkeypatch, capsys, data / "psdd" / "asia.uai.psdd")
 
@@ -226,6 +230,7 @@ def test_the_names_that_people_reach_first_have_examples():
     assert set(first.split()) <= set(EXAMPLES) and len(EXAMPLES) >= 25
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("name", [case(name, doc, name) for name, doc in EXAMPLES.items()])
 def test_an_example_in_a_docstring_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
