@@ -104,18 +104,15 @@ class TiledMachine(Machine):
 
     def _leaves(self) -> tuple[Lines, Float[Array, "leaf row"], Float[Array, " row"]]:
         """The leaves' logs less their peaks, the lowest finite one of each, and the peaks' sum."""
-        # Entry 0 is the padding. One gather compiles faster than a padding for each feed.
-        dtype, leaf = self.logs.monomials[0].dtype, self.leaf_of_line
-        pieces, places = [jnp.full((1, self.rows), -np.inf, dtype)], []
+        leaf, line, pieces = self.leaf_of_line, self.net.line, []
         for (field, key), (pages, tensors) in self.net.leaves.items():
-            own = getattr(self.logs, field)[key]
+            own = take(getattr(self.logs, field)[key], pages)
             count = self.net.count(self.net.indices[tensors[0]])
-            own = own.reshape(len(own), -1, count).swapaxes(1, 2).reshape(len(own) * count, -1)
-            entries = sum(map(len, pieces)) + count * pages[:, None] + np.arange(count)
-            places.append(np.pad(entries, ((0, 0), (0, -count % self.net.line))).ravel())
-            pieces.append(jnp.broadcast_to(own, (len(own), self.rows)))
-        lines = np.concatenate(places).reshape(-1, self.net.line).astype(np.int32)
-        logs = take(jnp.concatenate(pieces), lines, summed=False)
+            own = own.reshape(len(own), -1, count).swapaxes(1, 2)
+            own = jnp.pad(own, ((0, 0), (0, -count % line), (0, 0)), constant_values=-np.inf)
+            own = jnp.broadcast_to(own, (*own.shape[:2], self.rows))
+            pieces.append(own.reshape(-1, line, self.rows))
+        logs = jnp.concatenate(pieces)
         highest, lowest = log_extremes(logs.swapaxes(1, 2), 2)
         ends = jnp.stack([highest, jnp.where(highest == -jnp.inf, highest, -lowest)], 1)
         peaks, depths = jnp.unstack(largest(ends, leaf), axis=1)
