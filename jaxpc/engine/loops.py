@@ -20,7 +20,8 @@ Step = Callable[[int, Index, Carry], Carry]
 # An accelerator gets up to this many separate loops per kernel before `Rounds` pads with idle
 # steps.
 _RUNS_PER_KERNEL = 4
-_SMALL_TABLE, _SHORTEST_TABLE = 2**10, 64
+# The most entries in a table of steps that has been padded, and its fewest steps.
+_SMALL_TABLE, _SHORTEST_TABLE = 2**11, 64
 
 
 class Rounds:
@@ -87,7 +88,7 @@ class Rounds:
         """Runs the steps from `firsts[part]` up to `firsts[part + 1]`."""
         direction = 1 - 2 * reverse
         kernels = np.unique(self.kernel[firsts[0] : firsts[-1]]).tolist()[::direction]
-        # Where each kernel starts in each round. XLA compiles reads of tables of one shape once.
+        # Where each kernel starts in each round, and so where it stopped in the one before.
         rounds = np.arange(self.round[-1] + 2)
         starts = [self.round[self.kernel == each].searchsorted(rounds) for each in kernels]
         ends = [np.stack([each[:-1], each[1:]])[::direction] - reverse for each in starts]
@@ -206,9 +207,9 @@ any_of.def_vmap(lambda size, batched, flags: (any_of(flags), False))
 def at_step(table: np.ndarray | Array, step: Index) -> Array | np.ndarray:
     if isinstance(step, int):
         return table[step]
-    if isinstance(table, np.ndarray) and table.size <= _SMALL_TABLE:
-        # XLA compiles identical kernels once, so tables of similar length get the same length.
-        length = max(_SHORTEST_TABLE, 2 ** (len(table) - 1).bit_length())
+    # XLA compiles identical kernels once, so small tables of similar length get the same length.
+    length = max(_SHORTEST_TABLE, 2 ** (len(table) - 1).bit_length())
+    if isinstance(table, np.ndarray) and len(table) > 1 and length * table[0].size <= _SMALL_TABLE:
         table = table[np.minimum(np.arange(length), len(table) - 1)]
     return jax.lax.dynamic_index_in_dim(table, step, keepdims=False, allow_negative_indices=False)
 

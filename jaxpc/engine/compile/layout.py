@@ -10,7 +10,7 @@ from jaxpc.engine.compile.lower import ZERO
 from jaxpc.engine.compile.schedule import Schedule
 
 Shape = tuple[int, ...]
-# In numbers for each row.
+# Only pools of up to so many numbers for each row are padded.
 _SMALL_POOL = 2**15
 
 
